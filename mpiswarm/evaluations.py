@@ -62,7 +62,7 @@ class Evaluations:
     step reads only the fitness and the violation, so the table is laid out when first needed.
     """
 
-    __slots__ = ("_failure", "_fitness", "_table", "_violation", "_widths")
+    __slots__ = ("_each", "_failure", "_fitness", "_table", "_violation", "_widths")
 
     def __init__(
         self,
@@ -72,6 +72,7 @@ class Evaluations:
         failure: str | None = None,
     ) -> None:
         self._table, self._widths, self._failure = table, widths, failure
+        self._each: float | None = None  # the seconds of every row, if `of` was given one number
         self._fitness, self._violation = scores or (self.table[:, _X - 2], self.table[:, _X - 1])
         self._fitness.setflags(write=False)
         self._violation.setflags(write=False)
@@ -124,7 +125,9 @@ class Evaluations:
             out = np.empty((len(task), _X + sum(widths)))
             return np.concatenate([head.T, *blocks], axis=1, out=out)
 
-        return cls(table, widths, outcome[2:], failure)
+        made = cls(table, widths, outcome[2:], failure)
+        made._each = origin[2] if type(origin[2]) is float else None
+        return made
 
     @classmethod
     def joined(cls, parts: Sequence["Evaluations"]) -> "Evaluations":
@@ -164,6 +167,10 @@ class Evaluations:
         fitness = self._fitness
         some = len(fitness) and fitness.item(fitness.argmax()) == np.inf  # which needs no table
         return int(np.count_nonzero(self.status > CACHED)) if some else 0
+
+    def duration(self) -> float:
+        """The seconds that they took together."""
+        return float(self.seconds.sum()) if self._each is None else self._each * len(self)
 
     def best(self) -> int:
         """The row of the best, feasibility first; of equals, the earliest."""

@@ -158,6 +158,7 @@ def _blank_experiment(design: Design) -> Experiment:
 def _full_settings(spec: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
     resolved = asdict(prepare(spec, Request(**wanted, seed=0)).run.settings)
     resolved |= resolved.pop("options")
+    del resolved["asynchronous"]  # a study's runs have one rank each
     del resolved["project"]  # where it matters, it shows in the problem's fingerprint
     if resolved["log_evaluations"]:
         raise InputError("a study keeps no log of evaluations; `mpiswarm run` can")
@@ -173,7 +174,7 @@ class _Runner:
         self._designs, self._attendant = designs, attendant
 
     def run(self, cells: list[Cell]) -> Finished:
-        with self._attendant.interruptible():
+        with self._attendant.breaking():
             return [(cell, _run(self._designs, cell)) for cell in cells]
 
 

@@ -31,6 +31,12 @@ _SHARED = (
     click.option("--max-time", metavar="SECONDS", help="Stop after this long in the step loop."),
     click.option("--target", metavar="F", help="Stop once the best value is this good."),
     click.option(
+        "--asynchronous",
+        is_flag=True,
+        default=None,
+        help="Give a free rank a new point at once. A seed then no longer fixes the result.",
+    ),
+    click.option(
         "--checkpoint-every", metavar="SECONDS", help="[default: 10, or more to cost under 1 %]"
     ),
     click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object."),

@@ -26,7 +26,8 @@ def headline(settings: dict[str, Any]) -> str:
     return (
         f"{settings['problem']}, {settings['dim']}-D: {settings['method']}, "
         f"{_counted(settings['swarms'], 'swarm')} x {_counted(settings['particles'], 'particle')}, "
-        f"seed {settings['seed']} ({_counted(settings['ranks'], 'rank')}, {settings['kernel']})"
+        f"seed {settings['seed']} ({_counted(settings['ranks'], 'rank')}, {settings['kernel']}"
+        f"{', asynchronous' * settings.get('asynchronous', False)})"
     )
 
 
@@ -61,6 +62,8 @@ def as_text(result: Result, path: str | None) -> str:
     if later := result.nfev - int(result.trace["nfev"][-1] if result.nit else 0):
         rows["evaluations"] = f"{result.nfev:,}, of which {later:,} since step {result.nit:,}"
     rows["evaluations"] += f"; {result.failures:,} failed" * bool(result.failures)
+    if result.settings["ranks"] > 1 and not math.isnan(result.busy):
+        rows["busy"] = f"{100 * result.busy:.0f} % of the ranks' time"
     if result.exchange and (attempts := int(result.exchange["attempts"].sum())):
         rows["exchanges"] = f"{int(result.exchange['accepts'].sum()):,} of {attempts:,} accepted"
     rows |= {"stopped": result.message, "file": str(path)}
@@ -77,7 +80,7 @@ def as_json(result: Result, path: str | None) -> str:
     names = ("fun", "nfev", "nit", "seed", "message", "seconds", "success", "violation", "failures")
     return json.dumps(
         {
-            **{name: _finite(getattr(result, name)) for name in (*names, "standard_error")},
+            **{name: _finite(getattr(result, name)) for name in (*names, "standard_error", "busy")},
             "x": [_finite(value) for value in result.x.tolist()],
             "variables": {name: _finite(value) for name, value in result.variables.items()},
             **{name: result.settings[name] for name in ("method", "swarms", "particles")},

@@ -1,7 +1,6 @@
 """A run's file: checkpoints going into it, and coming back out. Only rank 0 touches it."""
 
 import time
-from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,19 +10,17 @@ from ..parallel.mailbox import hosted
 from ..parallel.post import Tag
 from ..problems.programs import scratch
 from ..store import journal, run_file
-from ..store.checkpoint import Block, Checkpoint, Counters, packed, unpacked
+from ..store.checkpoint import Checkpoint, Counters, packed, unpacked
 from ..store.claim import Claim
 from ..store.files import WriteError
 from ..store.run_file import Summary
 from ..swarm.state import State
-from .driver import LockStep
+from .driver import Driver
 from .result import trace_entries
 
 CHECKPOINT_SECONDS = 10.0
 CHECKPOINT_SHARE = 0.01
 """By default a checkpoint follows the last after 10 s, or later if it would cost more than this."""
-HOSTS_AHEAD = 8
-"""How many hosts send their state at once, which bounds rank 0's memory."""
 
 
 class Place(NamedTuple):
@@ -42,11 +39,10 @@ class Place(NamedTuple):
 
 
 class Archive:
-    """One host's part in the file. Rank 0 holds the claim. Journals that reach step `replayed`
-    are still needed by this run."""
+    """One host's part in the file. Rank 0 holds the claim."""
 
-    def __init__(self, driver: LockStep, place: Place, claim: Claim | None, replayed: int) -> None:
-        self._driver, self._place, self._claim, self._replayed = driver, place, claim, replayed
+    def __init__(self, driver: Driver, place: Place, claim: Claim | None) -> None:
+        self._driver, self._place, self._claim = driver, place, claim
         self._path, self._post = Path(place.path), driver.post
         self._logs = driver.run.settings.options["log_evaluations"]
         self._next = 0.0
@@ -73,36 +69,22 @@ class Archive:
         self._wait_after(0.0)
 
     def save(self, last: bool = False) -> Summary | None:
-        """Checkpoint, on every host together. Rank 0 gets the summary, or raises `Unsaved`."""
-        driver, post, start = self._driver, self._post, time.monotonic()
-        snapshot, state = driver.gather(), driver.save()
-        if post.rank:
-            post.receive(0, Tag.STATE)
-            post.send(0, Tag.STATE, list(packed(state.swarms)))
-            post.flush()
+        """Checkpoint. Rank 0 gets the summary, or raises `Unsaved`."""
+        driver, start = self._driver, time.monotonic()
+        if (found := driver.checkpoint()) is None:
             return None
-        summary, blocks = driver.barrier.summary(snapshot), self._blocks(state)
-        checkpoint = Checkpoint(driver.barrier.counters, state.version, state.shared, blocks)
+        summary, checkpoint = found
         try:
             self.write(summary, checkpoint, last)
         except WriteError as error:
-            for _ in blocks:  # the other hosts still wait to be asked
+            for _ in checkpoint.blocks:  # the other hosts may still wait to be asked
                 pass
             raise Unsaved(str(error), summary) from None
         finally:
             self._wait_after(time.monotonic() - start)
-        if last or not (self._logs or self._replayed > driver.step):
-            journal.drop(self._path, self._place.run_id, None if driver.end else driver.step)
+        if last or not self._logs:
+            journal.drop(self._path, self._place.run_id, None if last else driver.outdated)
         return summary
-
-    def _blocks(self, own: State) -> Iterator[Block]:
-        post, hosts = self._post, self._driver.mail.hosts
-        for rank in range(1, min(hosts, HOSTS_AHEAD)):
-            post.send(rank, Tag.STATE, None)
-        for rank in range(hosts):
-            if rank + HOSTS_AHEAD < hosts:
-                post.send(rank + HOSTS_AHEAD, Tag.STATE, None)
-            yield from post.receive(rank, Tag.STATE) if rank else packed(own.swarms)
 
     def write(
         self,
@@ -114,8 +96,8 @@ class Archive:
         """Replace the file, on rank 0. The `last` write moves a log's journals into it."""
         assert self._claim is not None
         log = run_file.read_history(self._path) if last and self._logs else None
-        if log is not None and checkpoint:  # drop what an abandoned step left beyond the end
-            log = log[log.step <= self._driver.step]
+        if log is not None and checkpoint and not self._driver.run.settings.asynchronous:
+            log = log[log.step <= summary.nit]  # an abandoned step may lie beyond the end
         arrays = self._driver.run.problem.arrays
         run_file.write(self._claim, summary, self._identity, arrays, checkpoint, log, fresh)
 
@@ -133,11 +115,12 @@ class Archive:
             if found:
                 rule, swarms = run.settings.rule, unpacked(found.blocks)
                 counts, values = trace_entries(saved, run.problem, rule.controls, found[0].step)
-            for rank in range(self._driver.mail.hosts):
-                mine, message = hosted(rank, post.size, run.settings.swarms), None
+            for rank in range(hosts := self._driver.mail.hosts):
+                mine, message = hosted(rank, hosts, run.settings.swarms), None
                 if found:
                     blocks = list(packed(islice(swarms, len(mine))))
-                    message = [*found[:3], blocks, counts, values[:, mine.start : mine.stop]]
+                    traced = self._driver.traced(rank)
+                    message = [*found[:3], blocks, counts, values[:, traced.start : traced.stop]]
                 if rank:
                     post.send(rank, Tag.STATE, message)
                     post.flush()

@@ -2,9 +2,7 @@
 checkpoint, and at which step they meet next. That follows the clock, and never moves the result."""
 
 import math
-import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +12,19 @@ from ..parallel.post import Post, Tag
 from ..parallel.signals import Signals
 from ..parallel.tree import Tree
 from ..store.checkpoint import Counters
-from ..store.run_file import Summary
-from ..swarm.layout import VALUE, VIOLATION, Array, standing
-from .observer import Progress, Relay
-from .result import to_result, to_summary
+from ..swarm.layout import VALUE, Array, standing
+from .referee import Referee
 from .run import Run
-from .stopping import End, Rules
+from .stopping import End
 from .tracker import Snapshot
 
 BARRIER_SECONDS = 0.1  # between barriers: prompt for a signal, and long beside a barrier's cost
 MOST_STEPS = 2048  # between barriers, which bounds the tables of one kernel call
 GROWTH = 8  # of those steps from one barrier to the next, in case the first were unusually quick
-FAILURES, SKIPPED, SIGNAL, WARNED, SWARM, BEST = range(6)  # a report
+IDLE_SHARE = 1 / 3  # of the ranks' time, from which the other driver is worth its lost bits
+IDLE_AFTER_SECONDS = 1.0  # so that a slow first call does not count as idleness
+IDLE_FROM_SECONDS = 5e-3  # of an evaluation; below it messages take the time, in either driver
+FAILURES, SKIPPED, BUSY, SIGNAL, WARNED, SWARM, BEST = range(7)  # a report
 
 
 class Verdict(NamedTuple):
@@ -45,102 +44,74 @@ def _join_reports(earlier: Array, later: Array) -> Array:
     return joined
 
 
-class Barrier:
-    """One host's side. `counters` are the whole run's as of the last barrier, on rank 0 only."""
+class Barrier(Referee):
+    """One host's side. It counts and judges on rank 0 only."""
 
     def __init__(self, run: Run, post: Post, hosts: int, signals: Signals, method: Method) -> None:
-        self._run, self._rank, self._signals, self._method = run, post.rank, signals, method
-        self._max_time = run.settings.max_time or math.inf
+        super().__init__(run, signals, lambda: method.standard_error)
+        self._rank, self._method = post.rank, method
         self.tree = Tree(post, hosts, Tag.BARRIER)
-        self._relay: Relay | None = None
 
-    def restore(self, counters: Counters) -> Verdict:
-        """Begin from these counters, with the clock starting now. Returns the first verdict."""
-        self.counters = counters._replace(end=End.NOT_YET)
-        self._rules = Rules(self._run.settings, self._run.problem, counters)
-        self._origin = time.perf_counter() - counters.seconds
+    def restore(self, counters: Counters) -> None:
+        super().restore(counters)
         self._last = (counters.step, counters.seconds, 1)  # a barrier's step, time and interval
-        clock = min(1.0, counters.seconds / self._max_time)
-        return Verdict(End.NOT_YET, counters.step + 1, False, 0, clock)
+        self._first = counters  # of this job
 
-    def start(self, relay: Relay | None, best: Array) -> float:
-        """Start the clock, and show progress from here on. Returns the deadline."""
-        self._relay, self._origin = relay, time.perf_counter() - self.counters.seconds
-        self._show(best)
-        return self._origin + self._max_time
+    def opening(self) -> Verdict:
+        """The verdict before any barrier."""
+        return Verdict(End.NOT_YET, self.counters.step + 1, False, 0, self.clock)
 
     def saved(self) -> None:
         """Leave the time of a checkpoint out of the pace of the steps."""
-        self._last = (self._last[0], time.perf_counter() - self._origin, self._last[2])
+        self._last = (self._last[0], self.seconds, self._last[2])
 
     def meet(
         self,
         step: int,
         nfev: int,
-        lost: tuple[int, int],
+        news: tuple[int, int, float],
         best: Snapshot,
         due: Callable[[], bool],
     ) -> Verdict:
-        """Report, with the evaluations that failed and were skipped here since the last barrier."""
-        head = (*lost, self._signals.pending(), self._signals.warned(), best.swarm)
+        """Report, with this host's failed and skipped evaluations and its busy seconds since the
+        last barrier."""
+        head = (*news, self._signals.pending(), self._signals.warned(), best.swarm)
         report = self.tree.gather(np.concatenate([head, best.best]), _join_reports)
         verdict = None if self._rank else np.array(self._decide(step, nfev, report, due), float)
         end, until, saves, skipped, clock = self.tree.spread(verdict).tolist()
         return Verdict(End(int(end)), int(until), bool(saves), int(skipped), clock)
 
     def _decide(self, step: int, nfev: int, report: Array, due: Callable[[], bool]) -> Verdict:
-        failures, skipped, signal, warned, swarm = map(int, report[:BEST].tolist())
-        best, callback, rules = report[BEST:], self._run.callback, self._rules
-        nfev, seconds = nfev - skipped, time.perf_counter() - self._origin
-        failures += self.counters.failures
-        end = rules.judge(step, nfev, seconds, *standing(best), self._method.standard_error)
-        exhausted = self._method.exhausted
-        end = end or (End.TIME if skipped else End.EXHAUSTED if exhausted else End.NOT_YET)
-        self.counters = Counters(step, nfev, failures, seconds, End.NOT_YET, *rules.gain)
-        self._show(best)
-        try:
-            space = self._run.problem.space
-            if callback and callback(to_result(self.summary(Snapshot(swarm, best)), space)):
-                end = end or End.CALLBACK
-        except StopIteration:  # SciPy's way to say so
-            end = end or End.CALLBACK
-        if signal and not end:
-            self._signals.catch(signal)
-            end = End.SIGNAL
-        self.counters = self.counters._replace(end=int(end))
+        failures, skipped, _, signal, warned, swarm = map(int, report[:BEST].tolist())
+        self.count(step, nfev - skipped, failures, report.item(BUSY))
+        best, exhausted = report[BEST:], self._method.exhausted
+        otherwise = End.TIME if skipped else End.EXHAUSTED if exhausted else End.NOT_YET
+        end = self.judge(Snapshot(swarm, best), otherwise, signal)
+        if self._run.ranks > 1 and not end:
+            self._mind_idleness()
         # Until there is a success, every step may be the last.
-        steps = 1 if callback or best[VALUE] == math.inf else self._interval(step, seconds)
+        steps = 1 if self._run.callback or best[VALUE] == math.inf else self._interval(step)
         saves = not end and bool(warned or due())
-        return Verdict(end, step + steps, saves, skipped, min(1.0, seconds / self._max_time))
+        return Verdict(end, step + steps, saves, skipped, self.clock)
 
-    def _interval(self, step: int, seconds: float) -> int:
-        then, began, planned = self._last
+    def _interval(self, step: int) -> int:
+        (then, began, planned), seconds = self._last, self.counters.seconds
         pace = max(seconds - began, 1e-9) / max(1, step - then)
         steps = max(1, min(int(BARRIER_SECONDS / pace), GROWTH * planned, MOST_STEPS))
         self._last = (step, seconds, steps)
         every = self._rules.every
         return min(steps, every - step % every) if every else steps
 
-    def _show(self, best: Array) -> None:
-        if self._relay and not self._rank:
-            done, (violation, fitness) = self.counters, best[:2].tolist()
-            share = self._run.settings.share(done.step, done.nfev) or 0.0
-            score = violation, self._run.problem.signed(fitness)
-            left = self._max_time - done.seconds
-            self._relay.progress(done.step, Progress(share, left, done.nfev, done.failures, *score))
-
-    def summary(self, snapshot: Snapshot) -> Summary:
-        """How the run stands, on rank 0."""
-        run, done, violation = self._run, self.counters, float(snapshot.best[VIOLATION])
-        end = End(done.end)
-        status = "interrupted" if end == End.SIGNAL else "finished" if end else "running"
-        if status == "finished" and violation == math.inf:
-            status = "failed"
-        message = self._rules.message(end, done.nfev, violation, self._signals.caught)
-        summary = to_summary(run.described, run.problem, run.settings.rule.controls, snapshot)
-        success = status == "finished" and violation == 0
-        summary = replace(summary, status=status, message=message, success=success)
-        summary = replace(summary, standard_error=self._method.standard_error)
-        return replace(
-            summary, nit=done.step, nfev=done.nfev, failures=done.failures, seconds=done.seconds
-        )
+    def _mind_idleness(self) -> None:
+        now, first, run = self.counters, self._first, self._run
+        busy, seconds = now.busy - first.busy, now.seconds - first.seconds
+        idle = 1 - busy / (run.ranks * seconds)
+        slow = busy > IDLE_FROM_SECONDS * (now.nfev - first.nfev)
+        if self._relay and slow and seconds > IDLE_AFTER_SECONDS and idle > IDLE_SHARE:
+            method = "" if run.settings.asynchronous_form else "another method and "
+            self._relay.note(
+                "idle",
+                f"the ranks have been idle {100 * idle:.0f} % of the time, since each step waits "
+                f"for its slowest evaluation; {method}--asynchronous (asynchronous=True) would "
+                "keep them busy" + ", and resume takes it too" * (not method),
+            )

@@ -47,7 +47,8 @@ class Relay:
         self, post: Post, observer: Observer, problem: Problem, settings: Settings
     ) -> None:
         self._post, self._observer, self._signed = post, observer, problem.signed
-        self._unit = settings.share(1 / (settings.swarms * settings.particles), 1) or 0.0
+        self._unit = settings.share(1 / settings.step_size, 1) or 0.0
+        self._stepless = settings.asynchronous
         self._every = max(NEWS_SECONDS, post.size / NEWS_RATE)
         self._told: set[str] = set()
         self._heard: set[str] = set()
@@ -67,6 +68,8 @@ class Relay:
         """Tell of the first failure, and now and then of what a long step has done on this rank."""
         if part.failure:
             self.note("failure", f"an evaluation failed: {part.failure}")
+        if self._stepless:  # rank 0 sees every result itself
+            return
         if step != self._unsent[0]:
             self._unsent = (step, start, [])
         _, since, parts = self._unsent

@@ -1,14 +1,17 @@
 """What a run gives back, and its form in the file."""
 
+import math
 import os
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from ..evaluations import Evaluations
 from ..problems.problem import Problem, signed
 from ..problems.space.space import Space
 from ..store import run_file
+from ..store.checkpoint import Counters
 from ..store.run_file import Summary
 from ..swarm.layout import VALUE, VIOLATION, Array
 from .tracker import CONTROLS, POINT, Snapshot, best_by_step
@@ -34,6 +37,7 @@ class Result:
     trace: dict[str, Array] = field(repr=False)  # empty in a callback
     exchange: dict[str, Array] = field(repr=False)  # attempts and accepts, by pair of rungs
     standard_error: float = field(default=0.0, repr=False)  # of fun, if the objective is noisy
+    busy: float = field(default=math.nan, repr=False)  # the ranks' share of time in evaluations
 
 
 def to_summary(
@@ -55,12 +59,18 @@ def to_summary(
         )
         if problem.constrained:
             summary.trace["violation"] = values[..., VIOLATION].copy()
-        if len(tallies := snapshot.tallies):
-            # A failure can catch a tally between two ranks, so go by the pair that it names.
-            counts = np.zeros((2, described["swarms"] - 1), np.int64)
-            counts[:, tallies[:, 0]] = tallies[:, 1:].T
-            summary.exchange.update(attempts=counts[0], accepts=counts[1])
+        summary.exchange.update(exchange_counts(snapshot.tallies, described["swarms"]))
     return summary
+
+
+def exchange_counts(tallies: Array, swarms: int) -> dict[str, Array]:
+    """`Result.exchange`."""
+    if not len(tallies):
+        return {}
+    # A failure can catch a tally between two ranks, so go by the pair that it names.
+    counts = np.zeros((2, swarms - 1), np.int64)
+    counts[:, tallies[:, 0]] = tallies[:, 1:].T
+    return {"attempts": counts[0], "accepts": counts[1]}
 
 
 def trace_entries(
@@ -77,7 +87,7 @@ def trace_entries(
 
 def to_result(summary: Summary, space: Space) -> Result:
     """The public face of a summary."""
-    same = ("x", "nfev", "nit", "success", "message", "violation", "failures", "seconds")
+    same = ("x", "nfev", "nit", "success", "message", "violation", "failures", "seconds", "busy")
     return Result(
         fun=summary.f,
         standard_error=summary.standard_error,
@@ -90,13 +100,24 @@ def to_result(summary: Summary, space: Space) -> Result:
 def read_result(path: str | os.PathLike[str]) -> Result:
     """A file's result, with the evaluations that its run has journalled since it was written."""
     summary, identity = run_file.read(path)
-    if summary.status != "finished" and (later := run_file.read_history(path, summary.nit)):
-        best, maximize = later.best(), summary.settings["maximize"]
-        score = later.violation.item(best), later.fitness.item(best)
-        estimated = summary.standard_error > 0  # which a lucky draw must not displace
-        if score < (summary.violation, signed(summary.f, maximize)) and not estimated:
-            x, f = later.x[best].copy(), later.f.item(best)
-            summary = replace(summary, x=x, f=f, violation=score[0])
-        failures = summary.failures + later.failures()
-        summary = replace(summary, nfev=summary.nfev + len(later), failures=failures)
+    if summary.status != "finished":
+        summary = _with_journals(summary, *run_file.read_replay(path))
     return to_result(summary, Space.restore(identity.space))
+
+
+def _with_journals(summary: Summary, done: Counters, later: Evaluations) -> Summary:
+    nfev, failures = done.nfev, done.failures
+    if not summary.settings.get("asynchronous"):  # after a failure, steps may be ahead of `done`
+        nfev, failures, later = summary.nfev, summary.failures, later[later.step > summary.nit]
+    if not later:
+        return summary
+    best, maximize = later.best(), summary.settings["maximize"]
+    score = later.violation.item(best), later.fitness.item(best)
+    estimated = summary.standard_error > 0  # which a lucky draw must not displace
+    if score < (summary.violation, signed(summary.f, maximize)) and not estimated:
+        summary = replace(summary, x=later.x[best].copy(), f=later.f.item(best), violation=score[0])
+    return replace(
+        summary,
+        nfev=max(summary.nfev, nfev + len(later)),
+        failures=max(summary.failures, failures + later.failures()),
+    )

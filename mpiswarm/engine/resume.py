@@ -5,6 +5,8 @@ from contextlib import ExitStack
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError
 from ..evaluations import CRASHED, Evaluations
 from ..parallel.signals import Signals
@@ -21,12 +23,13 @@ from .observer import Observer
 from .result import Result, to_result
 from .run import Callback, Run
 from .session import Session
-from .settings import Request, Settings, checked, extended, with_options
+from .settings import Request, Settings, check_options, checked, extended, with_driver, with_options
 from .start import Output, load_problem
 from .stopping import End
 
 ESSENTIAL = {"the variables", "maximize", "the constraints", "the function", "residuals", "noisy"}
 """Parts of a fingerprint whose change cannot be accepted: the saved state would not fit."""
+LAST_SECONDS = 5.0  # of a killed run, in which a scheduler's signals reach all its processes
 
 
 def resume(
@@ -41,7 +44,7 @@ def resume(
 ) -> Result:
     """Carry on from a file, with its own problem or with `spec`, which must be the same one.
 
-    `limits` may hold new steps, max_evals, max_time, target and options.
+    `limits` may hold new steps, max_evals, max_time, target, options and asynchronous.
     """
     path, watcher = output.path or "", observer or Observer()
     with ExitStack() as stack:
@@ -59,8 +62,14 @@ def resume(
             if not going_on:
                 finished = Summary(**world.spread(saved and vars(saved)))
                 return to_result(finished, Space.restore(identity.space))
+            if spec is None and identity.problem.get("external"):
+                raise InputError(
+                    f"{path} was saved by an Optimizer, whose values come from outside; carry on "
+                    "in Python, with mpiswarm.Optimizer.load"
+                )
             settings, place = Settings(**going_on[0]), Place(*going_on[1])
             problem = load_problem(spec or identity.problem, settings.options, place, signals)
+            check_options(settings.options, problem)
             if saved:
                 _check_unchanged(problem, identity, path, accept_changes)
             replay = Evaluations(*going_on[2])
@@ -75,30 +84,41 @@ def resume(
         return ready if isinstance(ready, Result) else ready[0].complete(ready[1])
 
 
+def stored_settings(saved: Summary) -> Settings:
+    """Those of the run in a file."""
+    names = [each.name for each in fields(Settings)]
+    stored = {name: saved.settings[name] for name in names if name in saved.settings}
+    stored["options"] = {"project": False} | stored["options"]  # version 1 moved no point
+    # Filling the options in again gives a setting that is newer than the file its default.
+    return Settings(**vars(checked(Request(**stored))))
+
+
 def _going_on(
     output: Output, claim: Claim, saved: Summary, identity: Identity, limits: Mapping[str, Any]
 ) -> list[Any]:
     """The settings, the place and the replay; nothing if it has finished and has no new limit."""
     with run_file.read_checkpoint(claim.path) as checkpoint:
         done = checkpoint.counters if checkpoint else Counters()
-    stored = {each.name: saved.settings[each.name] for each in fields(Settings)}
-    stored["options"] = {"project": False} | stored["options"]  # version 1 moved no point
-    # Filling the options in again gives a setting that is newer than the file its default.
-    settings = Settings(**vars(checked(Request(**stored))))
+    settings = stored_settings(saved)
     used = {"steps": done.step, "max_evals": done.nfev, "max_time": done.seconds}
     if done.end == End.TIME:  # by any rank's clock
         used["max_time"] = max(done.seconds, settings.max_time or 0)
     if done.end == End.TARGET:
         used["target"] = 0
     settings = with_options(settings, limits.get("options") or {})
+    settings = with_driver(settings, limits.get("asynchronous"))
     renewed = extended(settings, limits, used)
     spent = any(0 < (getattr(settings, name) or 0) <= value for name, value in used.items())
     reopened = done.end == End.CALLBACK or (done.end == End.STALLED and limits.get("options"))
     if renewed is settings and (spent or (saved.status == "finished" and not reopened)):
         return []
-    replay = run_file.read_history(claim.path, after=done.step)
+    replay = run_file.read_replay(claim.path)[1]
     # What killed the run may have killed its last programs first, so those get another try.
-    replay = replay[(replay.step < replay.step.max(initial=0)) | (replay.status != CRASHED)]
+    early = replay.step < replay.step.max(initial=0)
+    if saved.settings.get("asynchronous"):
+        ends = replay.start + replay.seconds
+        early = ends < np.nanmax(ends, initial=0) - LAST_SECONDS
+    replay = replay[early | (replay.status != CRASHED)]
     return [vars(renewed), output.place(claim, identity.run_id), replay.packed()]
 
 

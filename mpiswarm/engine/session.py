@@ -1,6 +1,5 @@
 """One rank's part in a run, from its first step to its result, however it ends."""
 
-import math
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
@@ -9,9 +8,10 @@ from pathlib import Path
 from ..errors import Interrupted, RunError
 from ..evaluations import Evaluations, Task
 from ..executors.local import Evaluator, Local
+from ..executors.pool import RankPool
 from ..executors.ranks import Codec, Ranks
 from ..executors.scheduler import Scheduler
-from ..parallel.post import Tag
+from ..parallel.post import Post, Tag
 from ..parallel.signals import Signals
 from ..parallel.world import World
 from ..store.claim import Claim
@@ -20,7 +20,10 @@ from ..store.journal import Journal
 from ..store.run_file import Summary
 from ..swarm import kernel
 from .archive import Archive, Place, Unsaved
-from .driver import Hooks, LockStep
+from .asynchronous.dispatcher import Dispatcher
+from .asynchronous.driver import Asynchronous
+from .driver import Hooks
+from .lockstep import LockStep
 from .observer import Relay
 from .result import Result, to_result
 from .run import Run
@@ -31,8 +34,13 @@ _TASKS = Codec(Task.packed, lambda message: Task(*message))
 _RESULTS = Codec(Evaluations.packed, lambda message: Evaluations(*message))
 
 
+def driver_of(run: Run, post: Post, signals: Signals) -> LockStep | Asynchronous:
+    """For a host."""
+    return (Asynchronous if run.settings.asynchronous else LockStep)(run, post, signals)
+
+
 class Session:
-    """Ranks up to the number of swarms are hosts; the rest only evaluate."""
+    """The first ranks are hosts; the rest only evaluate."""
 
     def __init__(
         self,
@@ -46,16 +54,15 @@ class Session:
         self._run, self._world, self._signals = run, world, signals
         self._place, self._replay = place, replay
         self._driver = self.archive = None
-        if world.rank < run.settings.swarms:
-            self._driver = LockStep(run, world, signals)
-            replayed = int(replay.step[-1]) if replay else 0
-            self.archive = place and Archive(self._driver, place, claim, replayed)
+        if world.rank < run.settings.hosts(run.problem, world.size):
+            self._driver = driver_of(run, world, signals)
+            self.archive = place and Archive(self._driver, place, claim)
 
     def complete(self, saved: Summary | None = None) -> Result:
         """Step to the end. On a failure, save what there is and raise it on every rank."""
         self._world.agree(partial(self._announce, saved))
         try:
-            self._world.agree(self._steps)
+            self._world.agree(partial(self._steps, saved))
         except BaseException as error:
             if self._place:
                 with suppress(RunError):  # the first failure is the one to tell
@@ -68,7 +75,7 @@ class Session:
         if driver is None or self._world.rank:
             return
         if self.archive:
-            summary = saved or driver.barrier.summary(driver.snapshot())
+            summary = saved or driver.outset()
             summary = replace(summary, status="running", message="not finished", success=False)
             self.archive.begin(replace(summary, settings=run.described), fresh=saved is None)
         kernel.warn_if_slow()
@@ -76,34 +83,48 @@ class Session:
         for note in run.problem.notes:
             run.observer.note(note)
 
-    def _steps(self) -> None:
-        world, signals, place, problem = self._world, self._signals, self._place, self._run.problem
-        options, space = self._run.settings.options, problem.space
-        relay = Relay(world, self._run.observer, problem, self._run.settings)
+    def _steps(self, saved: Summary | None) -> None:
+        world, signals, place, run = self._world, self._signals, self._place, self._run
+        relay = Relay(world, run.observer, run.problem, run.settings)
         journal = place and Journal(Path(place.path), place.run_id, world.rank)
-        logs, caches = (
-            options["log_evaluations"],
-            space.countable and options["cache"] and not problem.noisy,
-        )
+        logs, caches = run.settings.options["log_evaluations"], run.settings.caches(run.problem)
         history = History(journal, self._replay, logs, caches, partial(relay.note, "journal"))
-        worker = Evaluator(problem, history, world, signals, relay.evaluated)
-        sending = POINT_SECONDS + COORDINATE_SECONDS * space.size
-        scheduler = Scheduler(world.rank, world.size, sending, problem.batch, singly=logs)
+        worker = Evaluator(run.problem, history, world, signals, relay.evaluated)
+        due = self.archive.due if self.archive else bool
+        hooks = Hooks(worker.attend, due, partial(self._checkpoint, relay), relay)
+        world.handle(Tag.SIGNAL, lambda rank, number: signals.catch(number))
+        if self._driver is None or (world.rank and run.settings.asynchronous):
+            world.chores.append(self._pass_signal_on)
+        if self._driver:
+            world.chores.append(worker.heed_signal)
+            self._driver.retrace(self._replay, saved)
+        with closing(history):
+            if run.settings.asynchronous:
+                self._without_steps(worker, history, hooks)
+            else:
+                self._in_lock_step(worker, history, hooks)
+
+    def _in_lock_step(self, worker: Evaluator, history: History, hooks: Hooks) -> None:
+        world, problem = self._world, self._run.problem
+        sending = POINT_SECONDS + COORDINATE_SECONDS * problem.space.size
+        scheduler = Scheduler(world.rank, world.size, sending, problem.batch, singly=history.logs)
         executor = Local(worker, scheduler)
         if world.size > 1:
             executor = Ranks(worker, scheduler, world, _TASKS, _RESULTS)
-        world.handle(Tag.SIGNAL, lambda rank, number: signals.catch(number))
-        with closing(history):
-            if self._driver is None:
-                world.chores.append(self._pass_signal_on)
-            else:
-                world.chores.append(worker.heed_signal)
-                due = self.archive.due if self.archive else bool
-                hooks = Hooks(worker.attend, due, partial(self._checkpoint, relay), relay)
-                self._driver.retrace(self._replay)
-                self._driver.loop(executor, history, hooks)
-            with signals.deferred():
-                world.spread(None)  # releases the ranks that only evaluate
+        if isinstance(self._driver, LockStep):
+            self._driver.loop(executor, history, hooks)
+        with self._signals.deferred():
+            world.spread(None)  # releases the ranks that only evaluate
+
+    def _without_steps(self, worker: Evaluator, history: History, hooks: Hooks) -> None:
+        world, driver = self._world, self._driver
+        pool = RankPool(worker, world, self._signals, answers=driver is not None)
+        if isinstance(driver, Asynchronous):
+            Dispatcher(driver, pool, self._signals, hooks).loop(history)
+        else:
+            pool.serve(lambda: None, lambda: world.sender(Tag.TREE) is not None)
+        with self._signals.deferred():
+            world.spread(None)
 
     def _pass_signal_on(self) -> None:
         if self._signals.pending():
@@ -130,21 +151,16 @@ class Session:
                     f"is {error.summary.f!r}, at {self._run.problem.space.show(error.summary.x)}"
                 ) from None
         elif driver:
-            snapshot = driver.gather()
-            summary = None if self._world.rank else driver.barrier.summary(snapshot)
+            summary = driver.summary()
         if driver and summary and driver.end == End.SIGNAL:
             raise self._signals.interruption()
         return Summary(**self._world.spread(summary and vars(summary)))
 
     def _salvage(self, error: BaseException) -> None:
-        """Save the best point and the trace. The step was cut off, so the checkpoint stays."""
-        if self._driver is None or self.archive is None:
-            return
-        snapshot = self._driver.gather()
-        if self._world.rank or not (len(snapshot.counts) or snapshot.best[0] < math.inf):
-            return
-        nit, nfev = snapshot.counts[-1].tolist() if len(snapshot.counts) else (0, 0)
+        """Save the best point and the trace. If a step was cut off, the checkpoint stays."""
         stopped = isinstance(error, Interrupted | KeyboardInterrupt)
-        summary = replace(self._driver.barrier.summary(snapshot), nit=nit, nfev=nfev, success=False)
-        status, message = "interrupted" if stopped else "failed", str(error) or type(error).__name__
-        self.archive.write(replace(summary, status=status, message=message), last=not stopped)
+        if self._driver and self.archive and (found := self._driver.salvage(stopped)):
+            status, message = "interrupted" if stopped else "failed", str(error)
+            message = message or type(error).__name__
+            summary = replace(found[0], status=status, message=message, success=False)
+            self.archive.write(summary, found[1], last=not stopped)

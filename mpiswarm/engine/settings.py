@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from ..errors import InputError, unknown
+from ..methods.asynchronous.base import AsyncMethod, OpenMailbox
+from ..methods.asynchronous.replication import AsyncReplication
 from ..methods.base import Mailbox, Method, Plan
 from ..methods.replication import Replication
 from ..methods.settings import (
@@ -19,7 +21,7 @@ from ..methods.settings import (
     switch,
     whole,
 )
-from ..methods.table import METHODS
+from ..methods.table import METHODS, form_of
 from ..problems.problem import Problem
 from ..swarm.stream import Stream
 
@@ -62,6 +64,7 @@ class Request:
     max_time: Any = None
     target: Any = None
     options: Mapping[str, Any] = field(default_factory=dict)
+    asynchronous: Any = False
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,17 @@ class Settings:
     max_time: float | None
     target: float | None
     options: dict[str, Any]
+    asynchronous: bool = False
+
+    @property
+    def step_size(self) -> int:
+        """The evaluations of a whole step."""
+        return self.swarms * self.particles
+
+    @property
+    def asynchronous_form(self) -> type[AsyncMethod] | None:
+        """What runs the method without steps, if anything can."""
+        return form_of(self.rule)
 
     @property
     def rule(self) -> type[Method]:
@@ -94,6 +108,23 @@ class Settings:
         """The method, for one host's swarms."""
         plan = self.plan(problem)
         return Replication(self.rule, plan, mail) if problem.noisy else self.rule(plan, mail)
+
+    def build_asynchronous(self, problem: Problem, mail: OpenMailbox) -> AsyncMethod:
+        """Its asynchronous form."""
+        form, plan = _form(self.method), self.plan(problem)
+        if problem.noisy:
+            return AsyncReplication(self.rule, plan, mail, form)
+        return form(self.rule, plan, mail)
+
+    def hosts(self, problem: Problem, ranks: int) -> int:
+        """How many ranks have swarms. Without steps, one must see all of a noisy run's results."""
+        if self.asynchronous and (_form(self.method).one_host or problem.noisy):
+            return 1
+        return min(ranks, self.swarms)
+
+    def caches(self, problem: Problem) -> bool:
+        """Whether a point that recurs need not be evaluated again."""
+        return problem.space.countable and self.options["cache"] and not problem.noisy
 
     def plan(self, problem: Problem) -> Plan:
         """What the method is told."""
@@ -118,8 +149,17 @@ class Settings:
             as_written=space.as_written,
             residuals=problem.residuals,
             noisy=problem.noisy,
-            distinct=space.count() if self.options["cache"] and not problem.noisy else None,
+            distinct=space.count() if self.caches(problem) else None,
         )
+
+
+def _form(method: str) -> type[AsyncMethod]:
+    if (form := form_of(METHODS[method])) is None:
+        raise InputError(
+            f"{method} cannot run asynchronously, since its swarms must wait for each other; "
+            "choose another method, such as auto"
+        )
+    return form
 
 
 def read_numbers(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -139,20 +179,27 @@ def checked(request: Request) -> Request:
     if not isinstance(request.options, Mapping):
         raise InputError(f"options must be a mapping of settings, not {request.options!r}")
     for name in request.options:
-        if name in _READERS:
+        if name in _READERS or name == "asynchronous":
             flag = name.replace("_", "-")
             raise InputError(f"{name} is not a setting: use --{flag}, or {name}= in Python")
     options = read_all(METHODS[method].settings | RUN_OPTIONS, request.options, method)
     numbers = {"seed": secrets.randbits(32)} | read_numbers(vars(request))
-    return replace(request, method=method, options=options, **numbers)
+    if asynchronous := read_one("asynchronous", switch, request.asynchronous):
+        _form(method)
+    return replace(request, method=method, options=options, asynchronous=asynchronous, **numbers)
+
+
+def check_options(options: Mapping[str, Any], problem: Problem) -> None:
+    """Refuse those that do not go with this problem."""
+    if options.get("walls") == "none" and problem.builtin is None:
+        raise InputError("walls=none is for plain built-in functions: others must stay in bounds")
+    if problem.noisy and options["stall_steps"]:
+        raise InputError("stall_steps cannot go with noisy: a lucky draw would count as a gain")
 
 
 def resolve(request: Request, problem: Problem, ranks: int) -> Settings:
     """Choose the budget and the sizes of a `checked` request."""
-    if request.options.get("walls") == "none" and problem.builtin is None:
-        raise InputError("walls=none is for plain built-in functions: others must stay in bounds")
-    if problem.noisy and request.options["stall_steps"]:
-        raise InputError("stall_steps cannot go with noisy: a lucky draw would count as a gain")
+    check_options(request.options, problem)
     dim, max_evals = problem.space.dim, request.max_evals
     if request.steps is None and max_evals is None and request.max_time is None:
         max_evals = EVALUATIONS_PER_VARIABLE * dim
@@ -170,6 +217,18 @@ def with_options(settings: Settings, given: Mapping[str, Any]) -> Settings:
         if value != settings.options[name] and name not in OPTIONS_ON_RESUME:
             raise InputError(f"a resumed run can change {', '.join(OPTIONS_ON_RESUME)}; not {name}")
     return replace(settings, options=options)
+
+
+def with_driver(settings: Settings, asynchronous: Any) -> Settings:
+    """A resumed run's settings, with the driver that is asked for; None keeps its own."""
+    if asynchronous is None:
+        return settings
+    if read_one("asynchronous", switch, asynchronous):
+        _form(settings.method)
+        return replace(settings, asynchronous=True)
+    if settings.asynchronous:
+        raise InputError("an asynchronous run cannot be resumed in lock-step")
+    return settings
 
 
 def extended(settings: Settings, limits: Mapping[str, Any], used: Mapping[str, float]) -> Settings:

@@ -17,11 +17,12 @@ from ..problems.problem import Problem, build
 from ..store.claim import Claim, InUse
 from ..store.run_file import StrPath
 from .archive import Place
-from .driver import LockStep
+from .asynchronous.driver import Asynchronous
+from .lockstep import LockStep
 from .observer import Observer
 from .result import Result
 from .run import Callback, Run
-from .session import Session
+from .session import Session, driver_of
 from .settings import Request, checked, resolve
 
 IMPORT_SECONDS = 1.0  # after which a signal ends the import of a user's module: it may never return
@@ -68,11 +69,11 @@ def _new_run(problem: Problem, request: Request, ranks: int, *watchers: Any) -> 
     return run
 
 
-def prepare(spec: Mapping[str, Any], request: Request) -> LockStep:
+def prepare(spec: Mapping[str, Any], request: Request) -> LockStep | Asynchronous:
     """The driver of a run in this process alone, with no file; InputError if it cannot start."""
     request, signals = checked(request), Signals()
     problem = load_problem(spec, request.options, None, signals)
-    return LockStep(_new_run(problem, request, 1), World(None), signals)
+    return driver_of(_new_run(problem, request, 1), World(None), signals)
 
 
 def solve(

@@ -37,7 +37,7 @@ class Rules:
         self.stall_steps = settings.options["stall_steps"]
         self.every = 0  # steps between checks; 0 for none
         if self.target is not None or self.stall_steps:
-            self.every = BUILTIN_CHECK_STEPS if problem.builtin else 1
+            self.every = BUILTIN_CHECK_STEPS if problem.builtin and not settings.asynchronous else 1
         since = Counters() if since.end == End.STALLED else since  # it gets another chance
         self.gain = (since.gain_violation, since.gain_f, since.gain_step)  # the last one
 

@@ -9,6 +9,7 @@ from ..problems.problem import Problem
 from ..swarm.layout import LANES, VALUE, VIOLATION, Array, standing
 from .settings import Settings
 
+BEST = "best_ever"  # the name of each swarm's best in a checkpoint
 POINT = 2  # a best is a score followed by its point
 CONTROLS = 2  # a trace entry is a score followed by the control values
 WAITING_ENTRIES = 4096  # enough to hide the cost of recording them, and little memory

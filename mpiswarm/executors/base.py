@@ -1,8 +1,10 @@
 """What a driver asks of an executor, and what an executor asks of a worker."""
 
 import math
-from collections.abc import Sequence
-from typing import Protocol, Self, TypeVar
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, Self, TypeVar
+
+from ..evaluations import Evaluations, Task
 
 
 class Divisible(Protocol):
@@ -33,6 +35,36 @@ class Executor(Protocol[Work, Done]):
 
     def cancel(self) -> None:
         """Start no more of the work. What is under way still comes back from `finished`."""
+
+
+class Reply(NamedTuple):
+    """A rank is free again."""
+
+    rank: int
+    evaluations: Evaluations | None  # None if its task was cancelled
+    seconds: float
+
+
+class Pool(Protocol):
+    """The asynchronous driver's executor: rank 0 gives each rank one task at a time."""
+
+    size: int
+
+    @property
+    def deaf(self) -> bool:
+        """Whether a rank that evaluates has been found to answer no messages meanwhile."""
+
+    def submit(self, rank: int, task: Task) -> None:
+        """Start a task on a free rank."""
+
+    def finished(self) -> Reply | None:
+        """The next reply that has come. It never waits."""
+
+    def cancel(self) -> None:
+        """Break off every task. Each still gets its reply."""
+
+    def serve(self, duty: Callable[[], None], over: Callable[[], bool]) -> None:
+        """Do this rank's tasks, and call `duty` whenever there may be news, until `over`."""
 
 
 class Worker(Protocol[Work, Done]):

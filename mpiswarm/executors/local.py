@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Generic
 
 from ..evaluations import Evaluations, Task
+from ..parallel.attendant import Cancelled
 from ..parallel.post import Post
 from ..parallel.signals import Signals
 from ..problems.problem import Problem
@@ -79,6 +80,7 @@ class Evaluator:
         self._problem, self._history, self._report = problem, history, report
         self._post, self._signals = post, signals
         self.cost = 0.0 if problem.builtin else CHUNK_SECONDS
+        self.cancelled = False  # for good: the run has ended
         self._slow = problem.builtin is None  # so a step is worth journalling, and abandoning
         post.expect(self.cost)
 
@@ -110,6 +112,8 @@ class Evaluator:
     def _poll(self) -> None:
         resumed = self._signals.break_from(math.inf)
         self.attend()
+        if self.cancelled:
+            raise Cancelled
         self._signals.break_from(resumed)
 
     def heed_signal(self) -> None:

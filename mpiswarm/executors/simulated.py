@@ -9,6 +9,7 @@ from functools import partial
 
 from ..evaluations import Evaluations, Task
 from ..parallel.mailbox import hosted
+from .base import Reply
 from .local import COST_DECAY
 from .scheduler import Instructions, Offer, Scheduler
 
@@ -99,3 +100,36 @@ class Simulated:
         self._cost = max(done.seconds.item(0), COST_DECAY * self._cost)
         self._obey(self._hosts[host], self._hosts[host].answered(rank, self._cost))
         return done
+
+
+class SimulatedPool:
+    """The same as a `Pool`, whose messages take no time."""
+
+    deaf = False
+
+    def __init__(
+        self, evaluate: Callable[[Task], Evaluations], ranks: int, seconds: Callable[[Task], float]
+    ) -> None:
+        self.now, self.size = 0.0, ranks
+        self._evaluate, self._seconds = evaluate, seconds
+        self._running: list[tuple[float, int, float, Task]] = []  # end, rank, start, task
+        self._replies: deque[Reply] = deque()
+
+    def submit(self, rank: int, task: Task) -> None:
+        heapq.heappush(self._running, (self.now + self._seconds(task), rank, self.now, task))
+
+    def finished(self) -> Reply | None:
+        return self._replies.popleft() if self._replies else None
+
+    def cancel(self) -> None:
+        self._replies += (Reply(rank, None, self.now - at) for _, rank, at, _ in self._running)
+        self._running.clear()
+
+    def serve(self, duty: Callable[[], None], over: Callable[[], bool]) -> None:
+        while not over():
+            duty()
+            if self._running and not self._replies:
+                self.now, rank, start, task = heapq.heappop(self._running)
+                each = (self.now - start) / len(task)
+                done = self._evaluate(task).replace(rank=rank, start=start, seconds=each)
+                self._replies.append(Reply(rank, done, self.now - start))

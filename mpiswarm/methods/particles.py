@@ -43,6 +43,7 @@ class Particles(Method):
     controls: ClassVar[tuple[str, ...]] = ("w",)
     link: ClassVar[Link] = Link.OWN
     usual_particles: ClassVar[int] = 40
+    waits: ClassVar[bool] = False  # for other swarms, outside `exchange` and `hear_rivals`
 
     # What a subclass saves must likewise be arrays with a row for each swarm.
     first_slack: Saved[Array]
@@ -158,6 +159,29 @@ class Particles(Method):
         return self._counts
 
     def ask(self, step: int, progress: float) -> Array:
+        self._move(step, progress)
+        if self.plan.polytope:
+            self._points[:] = self.plan.polytope.project(self._points)
+        return self._points
+
+    def ask_some(self, step: int, progress: float, rows: slice) -> Array:
+        """Move only these particles of a lone swarm, as that step would move them now."""
+        x, v = self.flock.x[0], self.flock.v[0]
+        before = x.copy(), v.copy()
+        self._move(step, progress)
+        if self.plan.polytope:
+            self._points[rows] = self.plan.polytope.project(self._points[rows])
+        for now, then in zip((x, v), before, strict=True):
+            then[rows] = now[rows]
+            now[:] = then
+        return self._points[rows].copy()
+
+    def controls_at(self, step: int, progress: float) -> Array:
+        """The `controls` that a step would have."""
+        values = self.values(step, np.array([[progress]]))
+        return self._traced(values, self._table(values, 1))[0]
+
+    def _move(self, step: int, progress: float) -> None:
         if self.plan.equalities:
             # No swarm hits a thin surface by chance, so it starts thick and is thinned.
             thinned = 0.1 ** (SLACK_DECADES * progress / SLACK_ENDS) * (progress < SLACK_ENDS)
@@ -177,9 +201,6 @@ class Particles(Method):
         if step <= self._last_start:
             earlier = (step - 1) * self.plan.swarms + self.mail.mine.start
             self.plan.start(self._points, earlier * self.plan.particles)
-        if self.plan.polytope:
-            self._points[:] = self.plan.polytope.project(self._points)
-        return self._points
 
     def _look_ahead(self, step: int, progress: float) -> None:
         """Work out the coefficients of many steps at once, which costs little more than one's."""
@@ -204,8 +225,26 @@ class Particles(Method):
         self.kernel.select(self.flock)
         if self._lost:
             self._find_lost()
-        if step == 1 and self.plan.equalities:
-            typical = np.sort(self.flock.score[..., VIOLATION])[:, self.plan.particles // 5]
+        if step == 1:
+            self.gauge_slack(self.flock.score)
+
+    def tell_one(self, particle: int | None, point: Array, score: tuple[float, float]) -> None:
+        """Take a result for a particle of a lone swarm, which may have moved on since. A point that
+        is no particle's competes with the worst pbest."""
+        if particle is None:
+            particle = int(np.lexsort(self.flock.p_score[0].T[::-1])[-1])
+        now = self._points[particle].copy()
+        self._scores[:] = np.inf
+        self._points[particle], self._scores[particle] = point, score
+        self.kernel.select(self.flock)
+        self._points[particle] = now
+        if self._lost:
+            self._find_lost()
+
+    def gauge_slack(self, scores: Array) -> None:
+        """Set by how much equalities may be missed at first, from each particle's first score."""
+        if self.plan.equalities:
+            typical = np.sort(scores[..., VIOLATION])[:, self.plan.particles // 5]
             least = self.mail.combine(typical.min(keepdims=True), np.minimum)
             self.first_slack[:] = np.nan_to_num(least, posinf=0.0)
 

@@ -81,14 +81,14 @@ class Replica(Particles):
         paired = [k for k, partner in enumerate(partners) if partner != NOBODY]
 
         # 1. Partners compare, and both reach the same verdict from the same random number.
-        reports = self._reports()
+        reports = self.reports()
         for k in paired:
             mail.send(mine[k], partners[k], [*reports[k], *tally[k]])
         swapped = [False] * len(mine)
         for k in paired:
             *theirs, attempts, accepts = mail.receive(mine[k], partners[k]).tolist()
             cold, hot = (reports[k], theirs) if facing[k] else (theirs, reports[k])
-            swapped[k] = self._swaps(step, rungs[k] - 1 + facing[k], cold, hot)
+            swapped[k] = self.swaps(step, rungs[k] - 1 + facing[k], cold, hot)
             if swapped[k]:
                 tally[k] = [attempts, accepts]
             if facing[k] != swapped[k]:  # this swarm now holds the pair's lower rung
@@ -111,14 +111,14 @@ class Replica(Particles):
             rungs[k] += 1 if facing[k] else -1
         self.rung[:], self.neighbours[:], self.tally[:] = rungs, links, tally
 
-    def _reports(self) -> list[list[float]]:
+    def reports(self) -> list[list[float]]:
         """For each swarm: gbest's violation and value, and how far the median pbest lies off."""
         f, middle = self.flock, self.plan.particles // 2
         medians = np.partition(f.p_score[..., VALUE], middle)[:, middle].tolist()
         standings = [standing(mark, f.slack) for mark in f.gbest]
         return [[c, v, abs(median - v)] for (c, v), median in zip(standings, medians, strict=True)]
 
-    def _swaps(self, step: int, rung: int, cold: list[float], hot: list[float]) -> bool:
+    def swaps(self, step: int, rung: int, cold: list[float], hot: list[float]) -> bool:
         """The verdict on the pair whose lower rung is `rung`."""
         rule = self.options["rule"]
         if rule == "always" or hot[:2] <= cold[:2]:

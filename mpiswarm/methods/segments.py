@@ -18,6 +18,7 @@ class Sepso(Particles):
         "zooms": Setting(3, whole(0, 100), "zooms; they and the segments share the budget evenly"),
         "deal": Setting(False, switch, "deal each variable's segments in its own random order"),
     }
+    waits = True
     zoomed: Saved[Array]
 
     @classmethod

@@ -1,8 +1,13 @@
 """Every method, by name."""
 
 from . import clans, groups, master_slave, replica, segments, single
+from .asynchronous.base import AsyncMethod
+from .asynchronous.particles import AsyncParticles
+from .asynchronous.replica import AsyncReplica
+from .auto.asynchronous import AsyncAuto
 from .auto.method import Auto
 from .base import Method
+from .particles import Particles
 
 METHODS: dict[str, type[Method]] = {
     "auto": Auto,
@@ -23,3 +28,14 @@ METHODS: dict[str, type[Method]] = {
     "mcpso": master_slave.Mcpso,
     "sepso": segments.Sepso,
 }
+
+
+def form_of(rule: type[Method]) -> type[AsyncMethod] | None:
+    """What runs a method without steps; None if its swarms must wait for each other."""
+    if issubclass(rule, Auto):
+        return AsyncAuto
+    if issubclass(rule, replica.Replica):
+        return AsyncReplica
+    if issubclass(rule, Particles) and rule.exchange is Method.exchange and not rule.waits:
+        return AsyncParticles
+    return None

@@ -3,6 +3,7 @@
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -16,11 +17,15 @@ NUDGE_AGAIN_SECONDS = 1.0  # since the user's code may swallow the exception
 _attending: set[Post] = set()
 
 
+class Cancelled(BaseException):
+    """The work in hand is no longer wanted."""
+
+
 class Attendant:
     """While entered, takes in messages and then calls `duty`, every so many seconds.
 
     What either raises there is raised on the main thread: in its next wait, or at once inside
-    `interruptible`. A rank has one such thread, so a second attendant does nothing.
+    `breaking`. A rank has one such thread, so a second attendant does nothing.
     """
 
     def __init__(
@@ -29,7 +34,9 @@ class Attendant:
         self._post, self._duty, self._every = post, duty, every
         self._over = threading.Event()
         self._error: BaseException | None = None
-        self._working = False
+        self._working: Callable[[], bool] = bool  # whether the work may be broken into now
+        self._cancelled = False
+        self._nudge_from = 0.0
         self._undo = ExitStack()
 
     def __enter__(self) -> "Attendant":
@@ -53,18 +60,26 @@ class Attendant:
             raise self._error
 
     @contextmanager
-    def interruptible(self) -> Iterator[None]:
-        """Work that is dropped as soon as the thread meets an error."""
+    def breaking(self, working: Callable[[], bool] = lambda: True) -> Iterator[None]:
+        """Work that is dropped as soon as the thread meets an error, or by `cancel`, at a moment
+        when `working()`. Only the main thread can be broken into."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
         earlier = signal.signal(NUDGE, self._nudged)
         try:
-            self._working = True
+            self._working = working
             self._chore()
             yield
         except Halt:
             raise self._error or Halt from None
         finally:
-            self._working = False
+            self._working = bool
             signal.signal(NUDGE, earlier or signal.SIG_DFL)
+
+    def cancel(self) -> None:
+        """From now on, have `breaking` work raise Cancelled."""
+        self._cancelled = True
 
     def _chore(self) -> None:
         if self._error:
@@ -78,13 +93,21 @@ class Attendant:
                 if self._post.threads_allowed:
                     self._post.attend()
                 self._chore()
+                if self._cancelled:
+                    self._nudge()
         except BaseException as error:
-            self._error, pause = error, 0.0
-            while not self._over.wait(pause):
-                if self._working:
-                    signal.pthread_kill(threading.main_thread().ident or 0, NUDGE)
-                pause = NUDGE_AGAIN_SECONDS
+            self._error = error
+            self._nudge()
+            while not self._over.wait(self._every):
+                self._nudge()
+
+    def _nudge(self) -> None:
+        if self._working() and time.monotonic() >= self._nudge_from:
+            signal.pthread_kill(threading.main_thread().ident or 0, NUDGE)
 
     def _nudged(self, number: int, frame: object) -> None:
-        if self._working and self._error:
-            raise Halt  # which no `except Exception` in the work can mistake for its own failure
+        due = time.monotonic() >= self._nudge_from  # else the work is still clearing up
+        if due and self._working() and (self._error or self._cancelled):
+            self._nudge_from = time.monotonic() + NUDGE_AGAIN_SECONDS
+            # No `except Exception` in the work can mistake these for its own failure.
+            raise Halt if self._error else Cancelled

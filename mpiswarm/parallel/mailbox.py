@@ -2,6 +2,7 @@
 
 import os
 from collections import defaultdict, deque
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,15 +23,19 @@ def hosted(rank: int, ranks: int, swarms: int) -> range:
 class Mailbox:
     """A hosting rank's post for its swarms: a local hand-over, or one MPI message."""
 
-    def __init__(self, post: Post, swarms: int) -> None:
-        self.mine = hosted(post.rank, post.size, swarms)
-        self.hosts = min(post.size, swarms)
+    def __init__(self, post: Post, swarms: int, hosts: int | None = None) -> None:
+        self.hosts = hosts or min(post.size, swarms)
+        self.mine = hosted(post.rank, self.hosts, swarms)
+        # A swarm on each of the hosts that adjoin this one in a binary tree.
+        near = (post.rank - 1) // 2, 2 * post.rank + 1, 2 * post.rank + 2
+        self.adjoining = [hosted(h, self.hosts, swarms)[0] for h in near if 0 <= h < self.hosts]
         self._post, self._swarms = post, swarms
         self._letters: defaultdict[tuple[int, int], deque[Array]] = defaultdict(deque)
         tree = Tree(post, self.hosts, Tag.SWARM_TREE)
         self.combine, self.others = tree.combine, tree.others
 
-    def _host(self, swarm: int) -> int:
+    def host(self, swarm: int) -> int:
+        """The rank that a swarm is on."""
         return swarm * self.hosts // self._swarms
 
     def give_way(self) -> None:
@@ -46,7 +51,7 @@ class Mailbox:
         if target in self.mine:
             self._letters[source, target].append(letter)
         else:
-            self._post.send(self._host(target), Tag.SWARM, np.append(letter, (source, target)))
+            self._post.send(self.host(target), Tag.SWARM, np.append(letter, (source, target)))
 
     def receive(self, target: int, source: int) -> Array:
         """The oldest unread message from `source` to `target`."""
@@ -54,8 +59,20 @@ class Mailbox:
         if not queue and source in self.mine:
             raise LookupError(f"swarm {target} waits for swarm {source}, which has not yet sent")
         while not queue:
-            letter = self._post.receive(self._host(source), Tag.SWARM)
-            self._letters[int(letter[-2]), int(letter[-1])].append(letter[:-2])
+            self._take_in(self.host(source), self._post.receive(self.host(source), Tag.SWARM))
         if len(queue) == 1:
             del self._letters[source, target]
         return queue.popleft()
+
+    def _take_in(self, rank: int, letter: Array) -> None:
+        self._letters[int(letter[-2]), int(letter[-1])].append(letter[:-2])
+
+    def listen(self) -> None:
+        """For the rest of this phase, take messages in as they come, for `unread`."""
+        self._post.handle(Tag.SWARM, self._take_in)
+
+    def unread(self) -> Iterator[tuple[int, int, Array]]:
+        """Each message that has come, with its source and target. It never blocks."""
+        while self._letters:
+            pair = next(iter(self._letters))
+            yield from ((*pair, letter) for letter in self._letters.pop(pair))

@@ -34,6 +34,8 @@ class Tag(IntEnum):
     SWARM_TREE = 10
     BARRIER = 11
     PROGRESS = 12
+    CANCEL = 13
+    ORDER = 14
 
 
 class Halt(BaseException):

@@ -92,7 +92,7 @@ class Signals:
             self._warned = True
             return
         self.catch(number)
-        if time.perf_counter() >= self._breaks_from:
+        if self.breakable:
             self._breaks_from = math.inf
             raise self.interruption()
 
@@ -119,6 +119,11 @@ class Signals:
         """From this `perf_counter` on, a signal raises wherever it lands. Returns the last one."""
         last, self._breaks_from = self._breaks_from, moment
         return last
+
+    @property
+    def breakable(self) -> bool:
+        """Whether that moment has come."""
+        return time.perf_counter() >= self._breaks_from
 
     def heed(self, after: float = 0.0) -> None:
         """Raise, if a signal has waited for so many seconds."""

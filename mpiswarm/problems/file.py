@@ -12,12 +12,14 @@ from .specs import DEFAULT_FUNCTION, KEYS, SOURCES
 
 RUN_KEYS = (
     *("method", "swarms", "particles", "seed", "steps", "max_evals", "max_time", "target"),
-    *("checkpoint_every", "output", "options"),
+    *("checkpoint_every", "output", "options", "asynchronous"),
 )
 _OPTIONS = (
     *("on_error", "tolerance", "max_failures", "stall_steps", "stall_tolerance"),
     *("log_evaluations", "cache"),
 )
+# Keys that may also name a fixed variable: x0, and all that files of the first release could.
+_VARIABLE_NAMES = ("x0", "residuals", "noisy", "asynchronous")
 
 
 def read_problem_file(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -64,7 +66,7 @@ def _is_astray(heading: str, key: str, value: Any) -> bool:
         return False
     if heading == "constraints":  # it may hold a lone constraint's own keys
         return key not in constraints.KEYS
-    return key != "x0" and not isinstance(value, list)
+    return key not in _VARIABLE_NAMES and not isinstance(value, list)
 
 
 def override(spec: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:

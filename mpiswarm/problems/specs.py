@@ -103,13 +103,14 @@ def stored(spec: Mapping[str, Any], space: Space) -> dict[str, Any]:
         low, high = space.variables.low, space.variables.high
         pairs = np.column_stack([low, high])
         spec["bounds"], spec["dim"] = pairs[:1] if (pairs == pairs[0]).all() else pairs, space.size
+    if spec.get("external"):  # whose starting points are in its checkpoint
+        spec.pop("x0", None)
     try:
-        if spec.get("external"):
-            raise _NotPlain
         spec["constraints"] = _plain(listed(spec.get("constraints")), spell_infinity=True)
         return _plain(spec)
     except (_NotPlain, RecursionError):
-        return {"python": True}
+        rest = _plain(spec | {"constraints": None}) if spec.get("external") else {}
+        return rest | {"python": True}
 
 
 def _variable(space: Space, i: int) -> dict[str, Any]:

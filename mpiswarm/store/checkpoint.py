@@ -18,6 +18,7 @@ from . import migrations
 from .files import arrays, put, version_of
 
 BLOCK_NUMBERS = 1 << 19  # or one swarm's, if more; it bounds the copy that packing makes
+OUTSTANDING = "outstanding"  # among the shared arrays: the numbers of points still to come back
 _KINDS = {"f": np.float64, "i": np.int64, "b": np.bool_}
 
 
@@ -32,6 +33,9 @@ class Counters(NamedTuple):
     gain_violation: float = math.inf  # the last gain, from which a stall is counted
     gain_f: float = math.inf
     gain_step: float = 0.0
+    busy: float = 0.0  # seconds in evaluations, summed over the ranks
+    capacity: float = 0.0  # and the seconds that the ranks were there
+    numbered: int = 0  # in an asynchronous run, the numbers that had been given out
 
 
 class Block(NamedTuple):
@@ -49,6 +53,13 @@ class Checkpoint(NamedTuple):
     state_version: int
     shared: Arrays
     blocks: Iterable[Block]
+
+
+def beyond(counters: Counters, shared: Arrays, step: Array, number: Array) -> Array:
+    """Which of some evaluations a checkpoint has not counted."""
+    if OUTSTANDING not in shared:
+        return step > counters.step
+    return (number >= counters.numbered) | np.isin(number, shared[OUTSTANDING])
 
 
 def packed(swarms: Iterable[Arrays]) -> Iterator[Block]:
@@ -116,7 +127,8 @@ def read(file: h5py.File) -> Checkpoint | None:
     if "checkpoint" not in file:
         return None
     group = file["checkpoint"]
-    counters = Counters(*(group.attrs[name].item() for name in Counters._fields))
+    known = [name for name in Counters._fields if name in group.attrs]  # version 1 has fewer
+    counters = Counters(**{name: group.attrs[name].item() for name in known})
     if version_of(file) == 1:
         return Checkpoint(counters, migrations.STATE_VERSION, {}, packed(migrations.swarms(group)))
     blocks = (_get(group["blocks"][str(number)]) for number in range(len(group["blocks"])))

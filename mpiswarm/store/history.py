@@ -4,6 +4,7 @@ Each rank appends to a journal. With `log_evaluations`, the end of the run moves
 the file's /evaluations. The replay after a kill, the cache and the log are views of it.
 """
 
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from itertools import compress, groupby, repeat
@@ -38,8 +39,9 @@ class History:
         caches: bool = False,
         warn: Callable[[str], None] = lambda text: None,
     ) -> None:
-        self.logs = logs
+        self.logs, self.caches = logs, caches
         self._journal, self._warn = journal, warn
+        self._lock = threading.Lock()  # a host may add a repeat while its main thread evaluates
         self._replay = (replay.step, replay) if replay else None
         self._cache: OrderedDict[bytes, _Entry] | None = OrderedDict() if caches else None
 
@@ -48,7 +50,8 @@ class History:
         if self._journal is not None:
             try:
                 # A log is never pruned, so it needs no new file at each checkpoint.
-                self._journal.append(evaluations, 0 if self.logs else checkpoint)
+                with self._lock:
+                    self._journal.append(evaluations, 0 if self.logs else checkpoint)
             except OSError as error:
                 self._warn(f"cannot write the journal of evaluations: {error.strerror}")
 
@@ -87,13 +90,7 @@ class History:
             return []
         seen: dict[bytes, _Entry] = {}  # a failure may pass, so only its own step repeats it
         for part in parts:
-            entries = list(
-                zip(_keys(part.x), zip(repeat(part.widths), _keys(part.table)), strict=True)
-            )
-            if part.failures():
-                seen.update(entries)
-                entries = list(compress(entries, part.status <= CACHED))
-            cache.update(entries)
+            seen.update(self._store(cache, part))
         (task, again), rows, repeated = self._again, [], []
         for place, key in again.items():
             if key in cache:
@@ -101,17 +98,43 @@ class History:
             if entry := cache.get(key) or seen.get(key):
                 rows.append(place)
                 repeated.append(entry)
-        widest = max([task.x.shape[1], *(sum(part.widths) for part in parts)])
-        for _ in range(len(cache) - CACHED_NUMBERS // (widest + len(COLUMNS))):
+        self._trim(cache, max([task.x.shape[1], *(sum(part.widths) for part in parts)]))
+        return [self._repeated(task[np.array(rows)], repeated)] if repeated else []
+
+    def remember(self, part: Evaluations) -> None:
+        """Put evaluations into the cache, outside any step."""
+        if (cache := self._cache) is not None:
+            self._store(cache, part)
+            self._trim(cache, sum(part.widths))
+
+    def cached(self, task: Task) -> Evaluations | None:
+        """A task of one point as the cache answers it, if it can."""
+        if self._cache is None or (key := task.x.tobytes()) not in self._cache:
+            return None
+        self._cache.move_to_end(key)
+        return self._repeated(task, [self._cache[key]])
+
+    @staticmethod
+    def _store(cache: dict[bytes, _Entry], part: Evaluations) -> list[tuple[bytes, _Entry]]:
+        """Cache the successes. Returns all the entries if there are failures too."""
+        entries = list(zip(_keys(part.x), zip(repeat(part.widths), _keys(part.table)), strict=True))
+        failed = part.failures()
+        cache.update(compress(entries, part.status <= CACHED) if failed else entries)
+        return entries if failed else []
+
+    @staticmethod
+    def _trim(cache: OrderedDict[bytes, _Entry], width: int) -> None:
+        for _ in range(len(cache) - CACHED_NUMBERS // (width + len(COLUMNS))):
             cache.popitem(last=False)
-        if not repeated:
-            return []
-        found, places = _evaluations(repeated), np.array(rows)
-        now = {"step": task.step, "number": task.number[places], "swarm": task.swarm[places]}
-        found = found.replace(**now, seconds=0.0, status=np.maximum(found.status, CACHED))
+
+    def _repeated(self, task: Task, entries: list[_Entry]) -> Evaluations:
+        found, now = _evaluations(entries), {"number": task.number, "swarm": task.swarm}
+        found = found.replace(
+            **now, step=task.step, seconds=0.0, status=np.maximum(found.status, CACHED)
+        )
         if self.logs:
             self.append(found, task.checkpoint)
-        return [found]
+        return found
 
 
 def _keys(rows: Array) -> list[bytes]:

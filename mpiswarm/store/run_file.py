@@ -1,6 +1,7 @@
 """The layout of a run's file; docs/file-format.md describes it."""
 
 import json
+import math
 import os
 import zlib
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ from ..evaluations import Evaluations
 from ..swarm.layout import Array
 from ..swarm.state import Arrays
 from . import checkpoint, history, journal
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, Counters
 from .claim import Claim
 from .files import arrays, put, put_scale, reading, replacing
 
@@ -25,7 +26,7 @@ Json = dict[str, Any]
 
 _JSON = ("settings", "problem", "space", "fingerprint", "versions")  # the attributes that hold it
 _SHOWN = ("method", "seed", "swarms", "particles", "ranks", "kernel")  # settings, as attributes too
-_STANDING = ("status", "message", "success", "nit", "nfev", "failures", "seconds")
+_STANDING = ("status", "message", "success", "nit", "nfev", "failures", "seconds", "busy")
 _BEST = ("f", "violation", "swarm", "standard_error")  # version 1 lacks the last
 _ARRAY_AXES = {"shift": ["variable"], "rotation": ["row", "variable"]}
 
@@ -47,8 +48,10 @@ class Summary:
     nfev: int = 0
     failures: int = 0
     seconds: float = 0.0
+    busy: float = math.nan  # the share of the ranks' time in evaluations; version 1 lacks it
     trace: Arrays = field(default_factory=dict)
     exchange: Arrays = field(default_factory=dict)
+    arrivals: Array | None = None  # in an asynchronous run, the evaluations' numbers as they came
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,10 @@ def _write_results(file: h5py.File, summary: Summary, problem_arrays: Arrays) ->
         pair = put_scale(group, "pair", np.arange(swarms - 1))
         for name, array in summary.exchange.items():
             put(group, name, array, pair)
+    if summary.arrivals is not None:
+        group = file.create_group("arrivals")
+        order = put_scale(group, "arrival", np.arange(len(summary.arrivals)))
+        put(group, "number", summary.arrivals, order)
     for name, array in problem_arrays.items():
         group = file.require_group("arrays")
         axes = [group.get(axis) or put_scale(group, axis, variables) for axis in _ARRAY_AXES[name]]
@@ -141,7 +148,9 @@ def _read(file: h5py.File) -> tuple[Summary, Identity]:
     best, trace = arrays(file["best"]), arrays(file["trace"])
     exchange = arrays(file["exchange"]) if "exchange" in file else {"pair": np.empty(0)}
     del trace["swarm"], exchange["pair"]
-    plain = {key: given[key] for key in ("settings", *_STANDING)}
+    plain = {key: given[key] for key in ("settings", *_STANDING) if key in given}
+    if "arrivals" in file:
+        plain["arrivals"] = arrays(file["arrivals"])["number"]
     plain |= {name: best[name].item() for name in _BEST if name in best}
     summary = Summary(x=best["x"], trace=trace, exchange=exchange, **plain)
     return summary, Identity(*(given[each.name] for each in fields(Identity)))
@@ -160,12 +169,26 @@ def read_checkpoint(path: Path) -> Iterator[Checkpoint | None]:
         yield checkpoint.read(file)
 
 
-def read_history(path: StrPath, after: int | None = None) -> Evaluations:
-    """The log and the journals together; or, of the journals alone, what follows a step."""
+def read_history(path: StrPath) -> Evaluations:
+    """The log and the journals together."""
     with reading(path, "run") as file:
         summary, identity = _read(file)
-        maximize, variables = summary.settings["maximize"], identity.space["size"]
-        parts = history.read_log(file, maximize) if after is None else []
-    for part in journal.read(Path(path).resolve(), identity.run_id, variables, maximize):
-        parts.append(part if after is None else part[part.step > after])
-    return history.merged(parts, variables)
+        log = history.read_log(file, summary.settings["maximize"])
+    return history.merged([*log, *_journalled(path, summary, identity)], len(summary.x))
+
+
+def read_replay(path: StrPath) -> tuple[Counters, Evaluations]:
+    """The checkpoint's counters, and what the journals hold that it has not counted."""
+    with reading(path, "run") as file:
+        (summary, identity), found = _read(file), checkpoint.read(file)
+    done, shared = (found.counters, found.shared) if found else (Counters(), {})
+    parts = [
+        part[checkpoint.beyond(done, shared, part.step, part.number)]
+        for part in _journalled(path, summary, identity)
+    ]
+    return done, history.merged(parts, len(summary.x))
+
+
+def _journalled(path: StrPath, summary: Summary, identity: Identity) -> Iterator[Evaluations]:
+    maximize = summary.settings["maximize"]
+    return journal.read(Path(path).resolve(), identity.run_id, len(summary.x), maximize)

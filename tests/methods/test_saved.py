@@ -1,6 +1,7 @@
 """A method's state is what it declares, under the names that its version promises."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,24 @@ def further_names(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_so_do_the_names_that_only_some_problems_have(kind):
     assert further_names(kind) == PROMISED[f"auto, {kind}"][str(METHODS["auto"].state_version)]
+
+
+ASYNCHRONOUS = {"auto": {}, "ilp": {}, "auto, noisy": {"noisy": True}}
+
+
+def asynchronous_names(case):
+    spec = {"external": True, "bounds": [(0, 9)], "dim": 3} | ASYNCHRONOUS[case]
+    request = Request(case.partition(",")[0], swarms=5, steps=9)
+    lock_step = prepare(spec, request).save()
+    checkpoint = prepare(spec, replace(request, asynchronous=True)).checkpoint()[1]
+    names = set(checkpoint.shared).union(*unpacked(checkpoint.blocks))
+    return " ".join(sorted(names.difference(lock_step.shared, *lock_step.swarms)))
+
+
+@pytest.mark.parametrize("case", ASYNCHRONOUS)
+def test_and_those_of_an_asynchronous_run(case):
+    version = METHODS[case.partition(",")[0]].state_version
+    assert asynchronous_names(case) == PROMISED[f"{case}, asynchronous"][str(version)]
 
 
 def test_a_state_from_the_future_is_refused():

@@ -61,7 +61,7 @@ def test_that_would_not_be_so_without_the_methods_state(old, monkeypatch, name):
 
 def test_auto_keeps_its_best_point_trace_counts_and_finished_evaluations(old):
     path, before = old / "auto.h5", mpiswarm.load(old / "auto.h5")
-    journalled = run_file.read_history(path, after=CHECKPOINT)
+    journalled = run_file.read_replay(path)[1]
     version1.calls.clear()
     after = mpiswarm.resume(path, model, BOX, **PROBLEM)
     assert (after.nit, after.nfev) == (RUN["steps"], 480)

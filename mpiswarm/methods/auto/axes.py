@@ -10,7 +10,7 @@ import numpy as np
 
 from ..saved import Saved
 from .memoising import Memoising
-from .searcher import HUGE, RESOLVED, TINY, ULP, Array, Context
+from .searcher import HUGE, RESOLVED, TINY, ULP, Array, Context, Score
 
 EACH, MOST_EACH = 2, 12  # new places on each axis in a pass; more if a step has room
 BLIND, MOST = 30, 400  # places on each axis: before giving up for lack of gain, and in any case
@@ -28,6 +28,7 @@ DOUBTFUL, LEAST_PRIORITY = 0.1, 0.02  # after a failed test, and as further ones
 DIP = 1e-3  # of an axis's usual height: the gain that STEP looks for
 NARROWEST, NEAREST = 1e-4, 1e-10  # of an axis: a gap that is left to parabolas, and a probe's move
 JITTER = 0.1  # of a gap, around its middle, so that places do not fall into step with ripples
+QUORUM = 0.3  # of a pass's results, with which it goes on if it need not wait for all
 
 
 class Axes(Memoising):
@@ -43,6 +44,7 @@ class Axes(Memoising):
     places: Saved[Array]  # sorted along each axis
     heights: Saved[Array]  # above the base
     probes: Saved[Array]
+    combined: Saved[Array]  # the gains of the moves that were last made together
     passes: Saved[int]  # -1 during the test
     promised: Saved[float]  # the sum of the axes' best gains
     idle: Saved[int]  # passes since that sum grew
@@ -53,18 +55,24 @@ class Axes(Memoising):
         return super().suits(context) and len(context.real) > 0 and plain
 
     @classmethod
-    def most(cls, context: Context) -> float:
+    def most(cls, context: Context, step: int) -> float:
         return MOST_EACH * context.dim
+
+    @classmethod
+    def batch(cls, context: Context, width: int) -> float:
+        return min(cls.most(context, width), width / 2)  # small passes learn more from each point
 
     def __init__(self, context: Context, number: int, portion: float) -> None:
         super().__init__(context, number, portion)
         self._axes = np.arange(context.dim)[:, None]
+        self._late: Array | None = None  # rows of the generation that is being told
         self.base = context.leader.x
         self.base_f = math.inf
         self.ends = np.empty((0, context.dim))
         self.places = np.empty((context.dim, 0))
         self.heights = np.empty((context.dim, 0))
         self.probes = np.empty((context.dim, 0))
+        self.combined = np.empty(0)
         self.passes = 0
         self.promised = 0.0
         self.idle = 0
@@ -165,7 +173,7 @@ class Axes(Memoising):
 
     def combine(self, count: int, hoped: Array) -> None:
         """Make every axis's best move at once; then the hoped-for moves; then some of each."""
-        places = self.best_places()
+        places, self.combined = self.best_places(), -self.heights.min(axis=1)
         self.points = np.where(self.uniform(count, len(places)) < 0.5, places, hoped)
         self.points[:2] = places, hoped
 
@@ -178,21 +186,55 @@ class Axes(Memoising):
         )
         return np.vstack((self.points[start:stop], points))
 
+    def enough(self, came: Array) -> bool:
+        if len(came) < len(self.f):
+            return False
+        if self.passes < 0:
+            return bool(came[0] + came[1:].reshape(2, -1).all(axis=0).sum() > SPLITS)
+        return bool(came.mean() >= QUORUM)
+
+    def forgo(self, late: Array) -> None:
+        self._late = late if late.any() and len(late) == len(self.f) else None
+
+    def amend(self, point: Array, score: Score) -> None:
+        if len(axes := np.flatnonzero(point != self.base)) == 1 and self.base_f < math.inf:
+            axis = axes.item(0)
+            height = min(max(score[1] - self.base_f, -HUGE), HUGE)
+            self.heights[axis, self.places[axis] == point[axis]] = height
+
+    def guess(self, heights: Array, late: Array) -> None:
+        """Until they are amended, late probes lie on the line between their neighbours."""
+        for axis in np.flatnonzero(late.any(axis=1)):
+            came = ~late[axis]
+            x = np.append(self.places[axis], self.probes[axis, came])
+            y = np.append(self.heights[axis], heights[axis, came])
+            order = x.argsort()
+            line = np.interp(self.probes[axis, ~came], x[order], y[order])
+            heights[axis, ~came] = np.nextafter(line, math.inf)  # so that no guess is the best
+
     def learn(self, f: Array, violation: Array) -> bool:
         heights = np.fmax(np.fmin(f - self.base_f, HUGE), -HUGE)
+        late, self._late = np.zeros(len(f), bool) if self._late is None else self._late, None
         self.passes += 1
         if self.passes == 0:
             halves = heights[1:].reshape(2, -1)
-            interaction = np.abs(halves.sum(axis=0) - heights[0]).max()
+            if (paired := ~late[1:].reshape(2, -1).any(axis=0)).any():
+                halves = halves[:, paired]
+            sums = halves.sum(axis=0)  # each is the whole move's height, if the effects add up
+            interaction = np.abs(
+                sums - (sums[0] if late[0] and len(sums) > 1 else heights[0])
+            ).max()
             return (
                 interaction < ADDITIVE * np.abs(halves).mean() < math.sqrt(HUGE) or self.give_up()
             )
-        gains = -self.heights.min(axis=1)
+        gains = self.combined
         places = np.hstack((self.places, self.probes))
-        probed = np.hstack((self.heights, heights[len(self.points) :].reshape(self.probes.shape)))
+        new, missing = (a[len(self.points) :].reshape(self.probes.shape) for a in (heights, late))
+        self.guess(new, missing)
+        probed = np.hstack((self.heights, new))
         order = self._axes, places.argsort(axis=1, kind="stable")
         self.places, self.heights = places[order], probed[order]
-        if len(self.points):
+        if len(self.points) and not late[0]:
             others = gains.sum() - gains.max()
             if abs(gains.sum() + heights[0]) > STILL_ADDITIVE * others + ROUNDING * abs(
                 self.base_f

@@ -43,6 +43,7 @@ STALL, STALL_A_VARIABLE, STALL_SHARE = 25, 30, 0.2
 over the population, and this share of those so far."""
 GENERATIONS, GENERATIONS_A_VARIABLE = 100, 10  # that a run needs, which bounds its population
 DIAGONAL_DIM = 30  # from which half of the short runs learn only variances, which is far quicker
+OVERLAP = 0.5  # the least generation, as a share of the draws under way; a smaller one lags too far
 
 
 class Covariance(Searcher):
@@ -62,6 +63,7 @@ class Covariance(Searcher):
     penalty: Saved[float]
 
     model_dim: ClassVar[int] = MODEL_DIM
+    waits = False
 
     def __init__(self, context: Context, number: int, portion: float) -> None:
         super().__init__(context, number, portion)
@@ -72,6 +74,7 @@ class Covariance(Searcher):
             DISCRETE_SPREAD[0] + 1 / context.dim, DISCRETE_SPREAD[1]
         )
         self._most = context.width / 2
+        self._assembled = False  # this generation, of draws from earlier distributions too
         self.gaussian = Gaussian(context.leader.x, context.width.copy(), diagonal=True)
         self.model = Quadratic(context.dim)
         self.z = np.empty((0, context.dim))
@@ -117,6 +120,28 @@ class Covariance(Searcher):
         self.transformed = self.points is not self.unbounded
         return size
 
+    def draw(self) -> tuple[Array, Array]:
+        hinted, self.hint = self.hint, self.hint[:0]
+        z = hinted if len(hinted) else self.normal(1, self._context.dim)
+        unbounded = self.gaussian.sample(z)
+        note = np.concatenate(([len(hinted)], z[0], unbounded[0]))
+        return self._transform.inside(unbounded)[0], note
+
+    def wanted(self, count: int) -> int:
+        return round(max(self.size, OVERLAP * count))
+
+    def assemble(self, points: Array, notes: Array) -> Array:
+        order = self.arranged(notes)
+        self.z, self.unbounded = (part[order] for part in np.hsplit(notes[:, 1:], 2))
+        self.points, self._assembled = points[order], True
+        self.transformed = self._transform.inside(self.unbounded) is not self.unbounded
+        self.hint = self.z[: int(notes[order[0], 0])].copy()
+        return order
+
+    def arranged(self, notes: Array) -> Array:
+        """The model's suggestion comes first."""
+        return (-notes[:, 0]).argsort(kind="stable")
+
     def moved(self, points: Array) -> None:
         self.points = self.points.copy()  # it may be `unbounded` itself
         super().moved(points)
@@ -142,7 +167,7 @@ class Covariance(Searcher):
         if len(self.hint):
             self.update_with_hint(order)
         else:
-            self.gaussian.update(self.z, order)
+            self.update(order)
         modelled = self._context.dim <= self.model_dim and self.penalty == 0
         if modelled and self.model.add(self.unbounded, merit):
             draw = self.model.guide(self.gaussian, self._transform)
@@ -152,12 +177,15 @@ class Covariance(Searcher):
         self.generation += 1
         return self.generation % REVIEW != 0 or self.review(top)
 
+    def update(self, order: Array) -> None:
+        self.gaussian.update(self.z, order, self.unbounded if self._assembled else None)
+
     def update_with_hint(self, order: Array) -> None:
         """Update when the first point came from the model, and move there if it won."""
         length = math.sqrt(self.z[0].dot(self.z[0]) / self._context.dim)
         self.z[0] /= max(length / HINT_LENGTH, 1)  # the updates expect the length of a normal draw
         self.hint = self.hint[:0]
-        self.gaussian.update(self.z, order)
+        self.update(order)
         if order[0] == 0:
             self.gaussian.mean = self.unbounded[0].copy()
             self.gaussian.sigma *= min(max(length, HINT_SHRINKS), 1.0)

@@ -56,15 +56,18 @@ class Descent:
     stumbled: Saved[bool]  # whether the model has ever led nowhere
     moves: Saved[int]
     spread: Saved[float]  # the most that a trial's merit has differed from its line's start
+    reaches: Saved[Array]  # of the trials that were proposed last
+    clusters: Saved[int]  # how many of them were probed too
+    late: Saved[int]  # probes that went with them
 
     def __init__(self, model: LocalModel, precision: Precision, width: Array) -> None:
         self.model, self.stencil = model, Stencil()
         self._precision, self._width = precision, width
-        self.centre = self.outputs = self.spare = self.grain = np.empty(0)
+        self.centre = self.outputs = self.spare = self.grain = self.reaches = np.empty(0)
         self.spacing, self.blur, self.spread = FIRST_PROBE, 0.0, 0.0
         self.probing = self.central = self.stumbled = False
         self.ceiling = math.inf
-        self.retreats = self.misses = self.moves = 0
+        self.retreats = self.misses = self.moves = self.clusters = self.late = 0
 
     def settle(self, centre: Array, outputs: Array, limits: Limits, central: bool = False) -> None:
         """Probe around this point next. It has no outputs if it is still to be evaluated."""
@@ -87,19 +90,19 @@ class Descent:
     def propose(self, count: int, limits: Limits) -> Array:
         """At most so many points: any trials first, then any unevaluated centre, then probes."""
         model, stencil, size = self.model, self.stencil, len(self.stencil.offsets)
-        self._reaches, self._clusters, self._late = np.empty(0), 0, 0
+        self.reaches, self.clusters, self.late = np.empty(0), 0, 0
         if not self.probing:
             if self.retreats <= 1:
-                self._clusters = max(count > size, (count - FEWEST_TRIALS) // (size + 1))
-            reach = min(model.reach, 1.0) if self._clusters else model.reach  # it may be taken
-            self._reaches = line.ladder(reach, count - self._clusters * size, self.ceiling)
-            trials = model.trials(self._reaches, limits).clip(*_box(limits))
-            if self._clusters:
+                self.clusters = max(count > size, (count - FEWEST_TRIALS) // (size + 1))
+            reach = min(model.reach, 1.0) if self.clusters else model.reach  # it may be taken
+            self.reaches = line.ladder(reach, count - self.clusters * size, self.ceiling)
+            trials = model.trials(self.reaches, limits).clip(*_box(limits))
+            if self.clusters:
                 self.central = self.blur > 0
                 self._lay(trials[0], limits)
-                self._clusters *= len(stencil.offsets) == size
+                self.clusters *= len(stencil.offsets) == size
             return np.vstack(
-                [trials, *(stencil.probes(x, size, limits) for x in trials[: self._clusters])]
+                [trials, *(stencil.probes(x, size, limits) for x in trials[: self.clusters])]
             )
         if not len(self.outputs):
             return np.vstack((self.centre, stencil.probes(self.centre, count - 1, limits)))
@@ -107,8 +110,8 @@ class Descent:
         if self.central or not model.fitted or late > min(count - FEWEST_TRIALS, size / 2):
             return stencil.probes(self.centre, count, limits)
         self._fit(ahead := model.copy(), limits)
-        self._reaches, self._late = line.ladder(ahead.reach, count - late), late
-        trials = ahead.trials(self._reaches, limits)
+        self.reaches, self.late = line.ladder(ahead.reach, count - late), late
+        trials = ahead.trials(self.reaches, limits)
         return np.vstack((trials, stencil.probes(self.centre, late, limits)))
 
     def _fit(self, model: LocalModel, limits: Limits) -> None:
@@ -117,7 +120,7 @@ class Descent:
 
     def advance(self, points: Array, outputs: Array, limits: Limits) -> bool:
         """Take the proposed points as they were evaluated. Returns whether the descent goes on."""
-        trials = len(self._reaches)
+        trials = len(self.reaches)
         if self.probing and not self._take_probes(points[trials:], outputs[trials:], limits):
             return False
         return self.probing or not trials or self._choose(points, outputs, limits)
@@ -183,21 +186,21 @@ class Descent:
 
     def _choose(self, points: Array, outputs: Array, limits: Limits) -> bool:
         """The trials are in: pick the next centre."""
-        model, tangent, reaches = self.model, self.model.tangent, self._reaches
+        model, tangent, reaches = self.model, self.model.tangent, self.reaches
         heights = tangent.height(outputs[: len(reaches)])
         self.spread = float(np.abs(heights[heights < math.inf]).max(initial=self.spread))
         best, shortest = int(heights.argmin()), int(reaches.argmin())
         least = reaches.item(shortest)
         slope = float(tangent.height(tangent.predicted(points[shortest]))) / least
-        if (gains := heights[best] < 0) and self._clusters:
-            probed, size = int(heights[: self._clusters].argmin()), len(self.stencil.offsets)
+        if (gains := heights[best] < 0) and self.clusters:
+            probed, size = int(heights[: self.clusters].argmin()), len(self.stencil.offsets)
             short = reaches[probed] < 1 and heights[probed] < STEEP * slope * reaches[probed]
             if heights[probed] <= GOOD_ENOUGH * heights[best] and not short:
                 self.centre, self.outputs, self.probing = points[probed], outputs[probed], True
                 rows = slice(len(reaches) + probed * size, len(reaches) + (probed + 1) * size)
                 return self._take_probes(points[rows], outputs[rows], limits)
         reach = line.lowest(reaches, heights, slope)
-        if not gains and self._late:  # the late probes may have been what the aim lacked
+        if not gains and self.late:  # the late probes may have been what the aim lacked
             model.reach = max(model.reach / 2, reach)
             return True
         blind = self.retreats or heights[shortest] == math.inf or reach * SHORTEST_GUESS < least
@@ -206,11 +209,11 @@ class Descent:
         best = best if gains else shortest
         self.spare = np.concatenate((points[best], outputs[best])) if gains else self.spare[:0]
         model.reach, ratio = reach, reach / reaches[best]
-        if gains and not self._late and outputs.shape[1] == 1 and abs(ratio - 1) < NEAR:
+        if gains and not self.late and outputs.shape[1] == 1 and abs(ratio - 1) < NEAR:
             self.settle(points[best], outputs[best], limits)
         else:  # with a second-order correction for the constraints and the residuals
             bend = np.nan_to_num((outputs[best] - tangent.predicted(points[best])) * ratio**2)
-            centre = tangent.x + model.step(reach, bend, limits, self._late)
+            centre = tangent.x + model.step(reach, bend, limits, self.late)
             self.settle(centre.clip(*_box(limits)), self.outputs[:0], limits)
         return True
 

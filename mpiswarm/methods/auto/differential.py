@@ -32,6 +32,8 @@ class Differential(Searcher):
     memory: Saved[Array]  # step length, crossover rate
     tried: Saved[Array]
     movers: Saved[Array]
+    names: Saved[Array]  # the members' first places, since they change places
+    turn: Saved[int]  # trials that were drawn singly
     generation: Saved[int]
     founders: Saved[int]  # members at the start
     allowance: Saved[float]  # evaluations over which the swarm shrinks
@@ -40,6 +42,8 @@ class Differential(Searcher):
     waited: Saved[int]
     level: Saved[float]  # violations up to here count as none
 
+    waits = False
+
     def __init__(self, context: Context, number: int, portion: float) -> None:
         super().__init__(context, number, portion)
         self.pool = np.empty((0, context.dim))
@@ -47,7 +51,8 @@ class Differential(Searcher):
         self.excess = np.empty(0)
         self.memory = np.empty((MEMORY, 2))
         self.tried = np.empty((0, 2))
-        self.movers = np.empty(0, dtype=np.int64)
+        self.movers = self.names = np.empty(0, dtype=np.int64)
+        self.turn = 0
         self.generation = 0
         self.founders = 0
         self.allowance = 0.0
@@ -66,7 +71,7 @@ class Differential(Searcher):
         )
         members = self.anywhere(whole_steps(max(size, FEWEST), count))
         self.founders, self.spent = len(members), 0
-        self.pool = np.concatenate((members, members))
+        self.pool, self.names = np.concatenate((members, members)), np.arange(len(members))
         self.values = np.full(len(members), math.inf)
         self.excess = np.full(len(members), math.inf)
         self.memory[:] = FIRST_MEMORY
@@ -74,13 +79,41 @@ class Differential(Searcher):
         self.level = 0.0
 
     def propose(self, count: int) -> int:
-        context, members = self._context, len(self.values)
+        members = len(self.values)
         if self.generation == 0:
             self.points = self.pool[:members].copy()
-            return members
-        size = whole_steps(members, count)
-        first = int(self.movers[-1]) + 1 if len(self.movers) else 0
-        self.movers = np.arange(first, first + size) % members
+        else:
+            first = int(self.movers[-1]) + 1 if len(self.movers) else 0
+            self.vary(np.arange(first, first + whole_steps(members, count)) % members)
+        return len(self.points)
+
+    def draw(self) -> tuple[Array, Array]:
+        """The note has the name of the member whose turn it is, and the trial's coefficients."""
+        self.turn += 1
+        mover = self.names.argsort()[[self.turn % len(self.names)]]
+        if self.generation == 0:
+            return self.anywhere(1)[0], np.append(self.names[mover], FIRST_MEMORY)
+        self.vary(mover)
+        return self.points[0], np.append(self.names[mover], self.tried[0])
+
+    def wanted(self, count: int) -> int:
+        return len(self.values)
+
+    def assemble(self, points: Array, notes: Array) -> Array:
+        """Of two trials for one member, the better comes last and so stays. A trial whose member
+        has been dropped competes with the worst one."""
+        self.points, self.tried = points[::-1].copy(), notes[::-1, 1:].copy()
+        if self.generation == 0:
+            self.pool = np.concatenate((self.points, self.points))
+        places = np.full(self.founders, self.order()[-1])
+        places[self.names] = np.arange(len(self.names))
+        self.movers = places[notes[::-1, 0].astype(int)]
+        return np.arange(len(points))[::-1]
+
+    def vary(self, movers: Array) -> None:
+        """Make a trial for each of these members."""
+        context, members, size = self._context, len(self.values), len(movers)
+        self.movers = movers
         u = self.uniform(7, size)
         self.tried = self.memory[(u[0] * MEMORY).astype(int)]
         length, rate = self.tried.T
@@ -101,7 +134,6 @@ class Differential(Searcher):
         step += x
         inside = context.clip(step.copy())
         self.points = np.where(inside == step, inside, x + (inside - x) / 2)
-        return size
 
     def learn(self, f: Array, violation: Array) -> bool:
         self.generation += 1
@@ -134,6 +166,7 @@ class Differential(Searcher):
             kept = self.order()[:wanted]
             self.pool = self.pool[np.concatenate((kept, kept + members))]
             self.values, self.excess = self.values[kept], self.excess[kept]
+            self.names = self.names[kept]
 
     def order(self) -> Array:
         return np.lexsort((self.values, np.maximum(self.excess, self.level)))

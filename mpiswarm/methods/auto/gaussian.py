@@ -15,6 +15,7 @@ from .searcher import Array
 
 RANK_ONE_GAIN, PATH_GAIN = 1.3, 1.25  # over the published rates, since our runs are short
 MOST_SHRINKING = 0.7  # the negative weights' total rate, which keeps the factor far from singular
+LONGEST_LATE = 2.5  # the most that an old point counts as, in lengths of a normal draw
 
 
 class Rates(NamedTuple):
@@ -98,14 +99,32 @@ class Gaussian:
         self.sigma = 1.0
         return wanted
 
-    def update(self, z: Array, order: Array) -> None:
-        """Learn from the draws `z`, given their order from best to worst."""
+    def draws(self, points: Array) -> Array:
+        """The inverse of `sample`."""
+        steps = (points - self.mean) / self.sigma
+        if self.factor.ndim == 1:
+            return steps / self.factor
+        try:
+            return np.linalg.solve(self.factor.T, steps.T).T
+        except np.linalg.LinAlgError:  # it has collapsed, which its searcher will see
+            return np.zeros_like(steps)
+
+    def update(self, z: Array, order: Array, points: Array | None = None) -> None:
+        """Learn from the draws `z`, given their order from best to worst. Draws from earlier
+        distributions come with the `points` that they gave."""
         size, dim = z.shape
         diagonal = self.factor.ndim == 1
         rate = rates(size, dim, diagonal)
         half = len(rate.parents)
         ranked = np.empty((size + 1, dim))
         z.take(order, axis=0, out=ranked[:size], mode="clip")
+        if points is not None:
+            # A good point counts from where the mean is now, or the step would be made twice, and
+            # its length is bounded like an injected one's (Hansen 2011). A bad one counts as it was
+            # drawn: seen from here, it lies behind, and would narrow the way ahead.
+            good = self.draws(points[order[:half]])
+            lengths = np.sqrt((good * good).mean(axis=1, keepdims=True))
+            ranked[:half] = good / np.maximum(lengths / LONGEST_LATE, 1)
         move = rate.parents.dot(ranked[:half])
         self.mean = self.mean + self.sigma * self.steps(move)
 

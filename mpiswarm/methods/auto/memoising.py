@@ -16,12 +16,15 @@ class Memoising(Searcher):
     that evaluation on a stand-in near the leader. With no reals, `Tried` prevents repeats."""
 
     memory: Saved[Array]  # rows of a point's key and its score, the latest last
+    meant: Saved[Array]  # the points last asked for, before any stand-in
+    known: Saved[Array]  # the row of the leader at that time
 
     def __init__(self, context: Context, number: int, portion: float) -> None:
         super().__init__(context, number, portion)
         # A point that is moved onto linear constraints is not the one that was asked for.
         self._mixed = 0 < len(context.real) < context.dim and not context.plan.polytope
-        self.memory = np.empty((0, 3))
+        self.memory = self.known = np.empty((0, 3))
+        self.meant = np.empty((0, context.dim))
 
     def _keys(self, points: Array) -> list[float]:
         plan = self._context.plan
@@ -29,13 +32,13 @@ class Memoising(Searcher):
         rows = (row.tobytes() for row in np.where(plan.discrete, whole, points))
         return [float(zlib.crc32(row) << 21 ^ zlib.adler32(row)) for row in rows]  # 53 bits
 
-    def ask(self, count: int) -> Array:
-        points = self._wanted = super().ask(count)
+    def ask(self, count: int, whole: bool = False) -> Array:
+        points = super().ask(count, whole)
         if not self._mixed:
             return points
-        self._known = {key: (violation, f) for key, violation, f in self.memory.tolist()}
-        self._known[self._keys(self.leader.x[None])[0]] = self.leader.score
-        seen, repeats = set(self._known), []
+        self.meant = points
+        self.known = np.array([[*self._keys(self.leader.x[None]), *self.leader.score]])
+        seen, repeats = {*self.memory[:, 0].tolist(), self.known.item(0)}, []
         for row, key in enumerate(self._keys(points)):
             if key in seen:
                 repeats.append(row)
@@ -47,14 +50,19 @@ class Memoising(Searcher):
         )
         return points
 
+    def moved(self, points: Array) -> None:
+        if not self._mixed:  # a stand-in must not take the place of what was meant
+            super().moved(points)
+
     def tell(self, points: Array, f: Array, violation: Array) -> None:
         if self._mixed:
             index, score = self._context.best_of(f, violation)
             if score < self.found.score:
                 self.found.take(points[index], score)
             told = np.column_stack((self._keys(points), violation, f))
+            rows = np.concatenate((self.memory, self.known, told)).tolist()
+            known = {key: (violation, f) for key, violation, f in rows}
             self.memory = np.concatenate((self.memory, told))[-REMEMBERED:]
-            known = self._known | {key: (violation, f) for key, violation, f in told.tolist()}
-            points = self._wanted
+            points = self.meant
             violation, f = np.array([known[key] for key in self._keys(points)]).T
         super().tell(points, f, violation)

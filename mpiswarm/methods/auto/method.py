@@ -68,9 +68,8 @@ class Auto(Method):
         self.kind_of = placement.roster(kinds, plan.swarms)
         self.by_kind = placement.by_kind(self.kind_of, self.budget, context.dim)
         self.slots = placement.slots(plan.swarms, plan.particles, context.dim)
-        self.most = [
-            max(kind.searcher.most(context) * self.slots / self.total, 1) for kind in kinds
-        ]
+        most = [kind.searcher.most(context, self.total) for kind in kinds]
+        self.most = [max(points * self.slots / self.total, 1) for points in most]
         self.searchers = {}
         for swarm in mail.mine:
             for j in range(swarm, len(self.kind_of), plan.swarms):
@@ -170,8 +169,8 @@ class Auto(Method):
         elif few:
             self.arrange()
 
-    def meet(self, step: int) -> None:
-        """Learn the leader and each kind's gain, and deal out the next round."""
+    def compare(self) -> tuple[Array, Array]:
+        """Learn the leader. Returns each kind's gain since the last time, and its priority."""
         report = self.mail.combine(self.report(), self.merge)
         gains, priority = report[HEAD : -self.context.dim].reshape(2, -1)
         score = report.item(0), report.item(1)
@@ -179,6 +178,11 @@ class Auto(Method):
             self.shares.violation, self.shares.f = score
             if self.plan.options["exchange"]:
                 self.leader.take(report[-self.context.dim :], score)
+        return gains, priority
+
+    def meet(self, step: int) -> None:
+        """Review the round that has ended, and deal out the next."""
+        gains, priority = self.compare()
         steps = step - self.first + 1 if step > self.opening else 0
         spent = np.bincount(self.kind_of, self.loads) * steps
         self.shares.reprice(spent, priority)

@@ -1,6 +1,7 @@
 """What the searchers of `auto` have in common: a view of the run, and batching."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -102,6 +103,8 @@ class Searcher:
     violation: Saved[Array]
     told: Saved[int]
 
+    waits: ClassVar[bool] = True  # for a generation's results, before it can make more points
+
     def __init__(self, context: Context, number: int, portion: float) -> None:
         self._context = context
         self._number = number
@@ -123,9 +126,14 @@ class Searcher:
         return not context.plan.noisy
 
     @classmethod
-    def most(cls, context: Context) -> float:
-        """How many points of one step it can put to good use."""
+    def most(cls, context: Context, step: int) -> float:
+        """How many points it can put to good use, of a step of so many."""
         return math.inf
+
+    @classmethod
+    def batch(cls, context: Context, width: int) -> float:
+        """If it `waits`: the step to lay a generation out for, with so many points under way."""
+        return min(cls.most(context, width), width)
 
     def begin(self, count: int) -> None:
         """Start an episode. `count` is the number of points that a step now takes."""
@@ -143,14 +151,47 @@ class Searcher:
         """Take a whole generation's results. Return whether the episode goes on."""
         raise NotImplementedError
 
-    def ask(self, count: int) -> Array:
+    def draw(self) -> tuple[Array, Array]:
+        """If it never `waits`: one more point, and a note for `assemble`."""
+        raise NotImplementedError
+
+    def wanted(self, count: int) -> int:
+        """How many drawn points make a generation, while `count` are evaluated at a time."""
+        raise NotImplementedError
+
+    def assemble(self, points: Array, notes: Array) -> Array:
+        """Lay out a generation of points that were drawn at any time in this episode, and that
+        come best first. Returns the order in which they are to be told."""
+        raise NotImplementedError
+
+    def enough(self, came: Array) -> bool:
+        """If it `waits`: whether it can go on with only these results of a whole generation."""
+        return False
+
+    def forgo(self, late: Array) -> None:
+        """These rows of the generation are about to be told as failed, only since they are late."""
+
+    def amend(self, point: Array, score: Score) -> None:
+        """Take such a result after all, in the same episode."""
+
+    def run(self, count: int) -> None:
+        """Begin an episode, unless one is running."""
+        if not self.running:
+            self.best = Best(self.best.x)
+            self.begin(count)
+            self.running = True
+
+    def expect(self, size: int) -> None:
+        """A generation of so many has been laid out."""
+        self.f, self.violation, self.told = np.empty(size), np.empty(size), 0
+
+    def ask(self, count: int, whole: bool = False) -> Array:
+        """The next `count` points; or the `whole` of a generation that suits steps of so many."""
         if self.told == 0:
-            if not self.running:
-                self.best = Best(self.best.x)
-                self.begin(count)
-                self.running = True
-            size = self.propose(count)
-            self.f, self.violation = np.empty(size), np.empty(size)
+            self.run(count)
+            self.expect(self.propose(count))
+        if whole:
+            count = min(len(self.f) - self.told, max(count, LARGEST // self._context.dim))
         points = self.rows(self.told, min(self.told + count, len(self.f)))
         if len(points) < count:
             points = np.concatenate((points, self.anywhere(count - len(points))))

@@ -71,6 +71,11 @@ class Shares:
             self.turns[kind] += 1
         return dealt
 
+    def share(self, kind: int) -> float:
+        """Of the evaluations, if every kind had its usual priority."""
+        weights = self._weights * self._boost() * (self.clock <= self.clock[kind] + self._memory)
+        return weights.item(kind) / weights.sum()
+
     def _boost(self) -> Array:
         """Of each weight, by its kind's credit."""
         early = 1 / (1 + self.dealt / (EARLY * self._memory)) ** 2

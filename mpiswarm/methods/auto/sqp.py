@@ -53,14 +53,15 @@ class Sqp(Searcher):
     gains: Saved[Array]  # of its latest moves
     spent: Saved[int]
     rugged: Saved[bool]
+    lost: Saved[bool]  # the descent has broken down in this generation
 
     @classmethod
     def suits(cls, context: Context) -> bool:
         return super().suits(context) and 0 < len(context.real) <= DENSE_DIM
 
     @classmethod
-    def most(cls, context: Context) -> float:
-        size, step = len(context.real) + 1, context.plan.swarms * context.plan.particles
+    def most(cls, context: Context, step: int) -> float:
+        size = len(context.real) + 1
         return min(max(STEP_SHARE * step, size), CLUSTERS * size) + 2 * FEWEST_TRIALS
 
     def __init__(self, context: Context, number: int, portion: float) -> None:
@@ -74,7 +75,7 @@ class Sqp(Searcher):
         self.polished = Best(context.leader.x)
         self.gains = np.empty(0)
         self.spent = 0
-        self.rugged = False
+        self.rugged = self.lost = False
         self.priority = EAGER
 
     def _descent(self, scale: Array) -> Descent:
@@ -130,8 +131,8 @@ class Sqp(Searcher):
             rows = self.descent.propose(count, self._limits())
         except BREAKDOWNS:
             rows = np.empty((0, len(self._real)))
-        self._lost = not len(rows)
-        self.points = self.anywhere(count) if self._lost else np.tile(self.whole, (len(rows), 1))
+        self.lost = not len(rows)
+        self.points = self.anywhere(count) if self.lost else np.tile(self.whole, (len(rows), 1))
         self.points[: len(rows), self._real] = rows
         self.points = self._context.plan.as_written(self._context.clip(self.points))
         return len(self.points)
@@ -150,14 +151,14 @@ class Sqp(Searcher):
         if plan.residuals:
             columns.append(evaluations.residuals[rows])
         self._outputs = np.where(sound[:, None], np.column_stack(columns), math.nan)
-        self._lost |= len(self.descent.outputs) not in (0, self._outputs.shape[1])
+        self.lost |= len(self.descent.outputs) not in (0, self._outputs.shape[1])
         self.precision.watch(self._outputs)
 
     def learn(self, f: Array, violation: Array) -> bool:
         descent, model, moves = self.descent, self.descent.model, self.descent.moves
         try:
             points = np.ascontiguousarray(self.points[:, self._real])
-            going = not self._lost and descent.advance(points, self._outputs, self._limits())
+            going = not self.lost and descent.advance(points, self._outputs, self._limits())
         except BREAKDOWNS:
             going = False
         self.spent += len(f)

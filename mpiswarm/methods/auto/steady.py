@@ -26,6 +26,7 @@ class Steady(Wide):
 
     noise: Saved[float]  # the mean difference between two values of one point
     scatter: Saved[float]  # and between those of two points
+    twin: Saved[Array]  # the last point that was drawn singly, and its note
 
     @classmethod
     def suits(cls, context: Context) -> bool:
@@ -33,10 +34,12 @@ class Steady(Wide):
 
     def __init__(self, context: Context, number: int, portion: float) -> None:
         super().__init__(context, number, portion)
+        self.twin = np.empty(0)
         self.noise = self.scatter = 0.0
 
     def begin(self, count: int) -> None:
         super().begin(count)
+        self.twin = self.twin[:0]
         self.size = max(self.size, min(self.affordable(), MOST_GROWTH * self._usual))
         self.noise = self.scatter = 0.0
 
@@ -46,11 +49,31 @@ class Steady(Wide):
             rows[-1] = rows[-2]
         return size
 
+    def draw(self) -> tuple[Array, Array]:
+        """Once in a generation or so, the point before again."""
+        if len(self.twin) and self.draws % round(self.size) == 0:
+            self.draws += 1
+            point, note = self.twin[: self._context.dim], self.twin[self._context.dim :].copy()
+            note[0] = 0
+            return point, note
+        point, note = super().draw()
+        self.twin = np.concatenate((point, note))
+        return point, note
+
+    def arranged(self, notes: Array) -> Array:
+        """A repeated point comes last, if both its values are there. The others are shuffled, since
+        the differences between neighbours are measured."""
+        order = self.uniform(len(notes)).argsort()
+        order = order[super().arranged(notes[order])]
+        _, first, counts = np.unique(notes[:, 1], return_index=True, return_counts=True)
+        repeated = notes[order, 1] == notes[first[counts.argmax()], 1]
+        return order[(repeated & (counts.max() > 1)).argsort(kind="stable")]
+
     def learn(self, f: Array, violation: Array) -> bool:
         context, going = self._context, super().learn(f, violation)
         cut = np.minimum(f[:-1], np.sort(f)[-1 - len(f) // OUTLIERS])
         noise, scatter = abs(f.item(-1) - f.item(-2)), float(np.abs(np.diff(cut)).mean())
-        if noise + scatter < math.inf:
+        if noise + scatter < math.inf and (self.unbounded[-1] == self.unbounded[-2]).all():
             self.scatter = min(self.scatter + SMOOTHING * (scatter - self.scatter), STALE * scatter)
             self.noise = min(self.noise + SMOOTHING * (noise - self.noise), STALE * self.scatter)
         if self.scatter < CLEAR * self.noise:

@@ -62,7 +62,7 @@ class Tried:
         keys = (self._places(points).astype(np.uint64) * self._strides).sum(axis=1)
         return (keys % np.uint64(EXACT)).tolist()
 
-    def _take(self, points: Array) -> list[int]:
+    def take(self, points: Array) -> list[int]:
         """Remember the new ones. Returns the rows of the others."""
         repeats = []
         for row, key in enumerate(self._keys(points)):
@@ -81,12 +81,12 @@ class Tried:
         """Replace each repeat among a step's points by a new point, near it if one is found."""
         if len(self._taken) > MOST:
             self._taken.clear()
-        rows = np.array(self._take(points), np.intp)
+        rows = np.array(self.take(points), np.intp)
         for attempt in range(1, NUDGES + 1):
             if not len(rows):
                 return
             points[rows] = self._nudged(points[rows], step, attempt)
-            rows = rows[self._take(points[rows])]
+            rows = rows[self.take(points[rows])]
         if self._size and len(rows):
             untried = (key for key in range(self.scanned, self._size) if key not in self._taken)
             if keys := list(itertools.islice(untried, len(rows))):

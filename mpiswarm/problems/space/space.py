@@ -165,26 +165,33 @@ class Space:
         rows = np.ldexp(rows[kept], self._power).reshape(-1, self.dim)
         return Limits(rows, (limits.low - at)[kept], (limits.high - at)[kept])
 
-    def _row(self, guess: Any) -> Floats:
+    def rows(self, points: Any) -> Floats:
+        """Points that the user gives back, as `decode` has them."""
+        rows = np.empty((len(points), self.size))
+        for number, point in enumerate(points, 1):
+            rows[number - 1] = self._row(point, f"point {number}", f"point {number}'s value")
+        return rows
+
+    def _row(self, guess: Any, who: str = "x0", whose: str = "the starting guess") -> Floats:
         variables = self.variables
         if isinstance(guess, Mapping):
             columns = {name: i for i, name in enumerate(self.names)}
             for name in guess:
                 if name not in columns:
-                    raise InputError(f"x0: {unknown('variable', name, self.names)}")
+                    raise InputError(f"{who}: {unknown('variable', name, self.names)}")
             if missing := [self.names[i] for i in self.free if self.names[i] not in guess]:
-                raise InputError(f"x0 has no value for {', '.join(missing[:10])}")
+                raise InputError(f"{who} has no value for {', '.join(missing[:10])}")
             given = {columns[name]: value for name, value in guess.items()}
         else:
             guess = np.ravel(guess) if hasattr(guess, "__array__") else guess
             given = dict(enumerate(guess if checks.is_list(guess) else [guess]))
             if len(given) != self.size:
-                raise InputError(f"x0 has {len(given)} values for {self.size} variables")
+                raise InputError(f"{who} has {len(given)} values for {self.size} variables")
         row = variables.low.copy()
         written = self.rounded(variables.low[None])[0]  # as an earlier result holds fixed values
         for i, value in given.items():
             name, low, high = self.names[i], float(variables.low[i]), float(variables.high[i])
-            choices, what = variables.choices.get(i), f"the starting guess for {name}"
+            choices, what = variables.choices.get(i), f"{whose} for {name}"
             # An array, such as an earlier result's x, holds categories as indices.
             if choices and not (isinstance(guess, np.ndarray) and guess.dtype.kind == "f"):
                 listed = choices + self.choices[i]

@@ -1,0 +1,99 @@
+"""The ranks of a job as a `Pool`."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from ..evaluations import Evaluations, Task
+from ..parallel.attendant import ATTEND_SECONDS, Attendant, Cancelled
+from ..parallel.post import Post, Tag
+from ..parallel.signals import Signals
+from .base import Reply
+from .local import Evaluator
+
+LISTEN_SECONDS = 0.02  # between looks at the post, on a rank that no other waits for
+SILENCE_SECONDS = 0.01  # without a turn for the second thread, from which it was shut out
+DEAF_SHARE, DEAF_SECONDS = 0.5, 0.2
+"""Of this rank's time in evaluations, and in all: so much silence is the objective's doing."""
+
+
+class RankPool:
+    """Every rank has one. `answers` says that others wait for this rank's messages."""
+
+    def __init__(self, worker: Evaluator, post: Post, signals: Signals, answers: bool) -> None:
+        self.size = post.size
+        self._worker, self._post, self._signals = worker, post, signals
+        self._every = ATTEND_SECONDS if answers and post.size > 1 else LISTEN_SECONDS
+        self._tasks: deque[Task] = deque()
+        self._replies: deque[Reply] = deque()
+        self._held: set[int] = set()  # the ranks that owe a reply
+        self._heard = self._silence = self._worked = 0.0
+        self._working = False
+
+    @property
+    def deaf(self) -> bool:
+        silent = self._silence > max(DEAF_SHARE * self._worked, DEAF_SECONDS)
+        return self.size > 1 and ((silent and not self._working) or not self._post.threads_allowed)
+
+    def submit(self, rank: int, task: Task) -> None:
+        self._held.add(rank)
+        if rank == self._post.rank:
+            self._tasks.append(task)
+        else:
+            self._post.send(rank, Tag.TASK, task.packed())
+
+    def finished(self) -> Reply | None:
+        if not self._replies:
+            return None
+        self._held.remove(self._replies[0].rank)
+        return self._replies.popleft()
+
+    def cancel(self) -> None:
+        for rank in self._held:
+            self._post.send(rank, Tag.CANCEL, None)
+
+    def serve(self, duty: Callable[[], None], over: Callable[[], bool]) -> None:
+        def timed() -> None:
+            self._note_silence()
+            duty()
+            self._heard = time.perf_counter()
+
+        post = self._post
+        self._attendant = Attendant(post, timed, self._every)
+        post.handle(Tag.TASK, lambda rank, task: self._tasks.append(Task(*task)))
+        post.handle(Tag.REPLY, self._replied)
+        post.handle(Tag.CANCEL, self._cancelled)
+        with self._attendant, self._attendant.breaking(lambda: self._signals.breakable):
+            post.chores.append(self._work)
+            post.wait(over)
+
+    def _note_silence(self) -> None:
+        if self._working and (gap := time.perf_counter() - self._heard) > SILENCE_SECONDS:
+            self._silence += gap
+
+    def _cancelled(self, rank: int, nothing: None) -> None:
+        self._attendant.cancel()
+        self._worker.cancelled = True
+
+    def _replied(self, rank: int, reply: list[Any]) -> None:
+        seconds, *packed = reply
+        self._replies.append(Reply(rank, Evaluations(*packed) if packed else None, seconds))
+
+    def _work(self) -> bool:
+        if not self._tasks:
+            return False
+        task, start, done = self._tasks.popleft(), time.perf_counter(), None
+        self._heard, self._working = start, True
+        with suppress(Cancelled):
+            done = None if self._worker.cancelled else self._worker.run(task)
+        seconds = time.perf_counter() - start
+        with self._post.lock:
+            self._note_silence()
+            self._working, self._worked = False, self._worked + seconds
+            if self._post.rank:
+                self._post.send(0, Tag.REPLY, [seconds, *(done.packed() if done else ())])
+            else:
+                self._replies.append(Reply(0, done, seconds))
+        return True

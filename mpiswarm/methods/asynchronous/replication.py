@@ -1,0 +1,121 @@
+"""A noisy objective without steps: a race's repeats go out in a row, and the search goes on while
+they run."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...evaluations import Evaluations
+from ...swarm.layout import Array
+from ...swarm.state import State
+from .. import race
+from ..base import Method, Plan
+from ..race import Race, race_size, race_steps
+from ..saved import Saved, restore, save
+from .base import AsyncMethod, OpenMailbox, Proposal, score_of
+
+PREFIX = "asynchronous." + race.PREFIX
+SEARCH = 0  # a ticket starts with this, or with the number of its race
+
+
+class AsyncReplication(AsyncMethod):
+    """Wraps the `form` of any method. Every swarm must be on one rank."""
+
+    searched: Saved[int]  # results of the search
+    recent: Saved[Array]  # those of its unfinished step: rows of a swarm, a score and a point
+    races: Saved[int]
+    size: Saved[int]  # of the present race
+    given: Saved[int]  # its repeats, and their results
+    results: Saved[int]
+    last: Saved[bool]  # it is the last, which goes on until the run ends
+
+    def __init__(
+        self, rule: type[Method], plan: Plan, mail: OpenMailbox, form: type[AsyncMethod]
+    ) -> None:
+        super().__init__(rule, plan, mail)
+        self._step_size = plan.swarms * plan.particles
+        limits = plan.steps and plan.steps * self._step_size, plan.max_evals
+        budget = min(filter(None, limits), default=0)
+        self._steps = budget and -(-budget // self._step_size)
+        self._last = min(race_size(race.LAST_SHARE * budget), budget // 3) if budget else 0
+        self._search = 1 - self._last / budget if budget else race.LATE  # its share of the budget
+        searches = budget - self._last or None
+        self._method = form(rule, replace(plan, steps=None, max_evals=searches), mail)
+        self._race, self.standard_error = Race(plan, mail), math.nan
+        self.recent = np.empty((0, 3 + len(plan.low)))
+        self.searched = self.races = self.size = self.given = self.results = 0
+        self.last = False
+
+    def _open(self, size: int) -> bool:
+        if opened := self._race.open():
+            if self._race.standard_error >= 0:  # else the draws are all there is to show
+                self._race.forget_draws()
+            self.races, self.size, self.given, self.results = self.races + 1, size, 0, 0
+        return opened
+
+    def ask(self, count: int, progress: float, width: int) -> list[Proposal]:
+        if progress < self._search:
+            self.last = False  # the budget may have been raised
+        elif not self.last:
+            self.last = self._open(self._last or race_size(race.LAST_SHARE * self.searched))
+        if self.last or self.given < self.size:
+            self.given += 1
+            point = self._race.candidates[self.given % len(self._race.candidates)]
+            return [Proposal(point, self.given % self.plan.swarms, np.array([self.races], float))]
+        proposals = self._method.ask(count, min(progress / self._search, 1.0), width)
+        return [each._replace(ticket=np.append(SEARCH, each.ticket)) for each in proposals]
+
+    def tell(self, proposal: Proposal, evaluation: Evaluations) -> None:
+        (point, swarm, ticket), score = proposal, score_of(evaluation)
+        if len(ticket) and ticket[0] != SEARCH:
+            self._count(point, score, current=ticket[0] == self.races)
+            return
+        self._method.tell(proposal._replace(ticket=ticket[1:]), evaluation)
+        self._race.note(swarm, point, np.array(score))
+        self.recent = np.vstack((self.recent, [swarm, *score, *point]))
+        self.searched += 1
+        steps, rest = divmod(self.searched, self._step_size)
+        if rest:
+            return
+        self._race.age(steps - 1)
+        for k in np.unique(self.recent[:, 0]):
+            own = self.recent[self.recent[:, 0] == k]
+            self._race.watch(int(k), own[:, 3:], own[:, 1:3].T)
+        self.recent = self.recent[:0]
+        if not self.last and steps in race_steps(self._step_size, self._steps):
+            self._open(race_size(race.RACE_SHARE * self.searched))
+
+    def _count(self, point: Array, score: tuple[float, float], current: bool) -> None:
+        self.results += current
+        if current and len(rows := np.flatnonzero((self._race.candidates == point).all(axis=1))):
+            self._race.count(rows.item(0), *score)
+        if current and 2 * self.results >= self.size:
+            self._race.decide()
+            self.standard_error = self._race.standard_error
+
+    def hear(self) -> None:
+        self._method.hear()
+
+    def gbests(self) -> Array:
+        return self._race.gbests()
+
+    def control_values(self) -> Array:
+        return self._method.control_values()
+
+    def tallies(self) -> Array:
+        return self._method.tallies()
+
+    def save(self) -> State:
+        state = self._race.added_to(self._method.save())
+        return state._replace(shared=state.shared | save(self, PREFIX))
+
+    def restore(self, state: State, step: int) -> None:
+        self._race.restore(state)
+        self.standard_error = self._race.standard_error
+        if PREFIX + "searched" in state.shared:
+            restore(self, state.shared, PREFIX)
+        else:  # of a lock-step run
+            step = state.shared[race.PREFIX + "searched"].item()
+            self.searched = step * self._step_size
+        self._method.restore(state, step)
