@@ -17,7 +17,7 @@ import click
 )
 @click.option(
     "--kind",
-    type=click.Choice(["convergence", "ladder", "overlay", "box", "curves"]),
+    type=click.Choice(["convergence", "ladder", "timeline", "overlay", "box", "curves"]),
     help="Default: ladder or convergence for a run, overlay for several, box for a study.",
 )
 @click.option(
@@ -42,7 +42,8 @@ def command(
     method: tuple[str, ...],
 ) -> None:
     """Draw one run, several runs overlaid, or a study."""
-    from ..analysis import figure, plot_runs, plot_study, scores
+    from ..analysis import figure, plot_runs, plot_study, plot_timeline, scores
+    from ..api import load
     from ..errors import InputError
     from ..store import study as study_file
     from ..store.files import kind_of
@@ -74,6 +75,9 @@ def command(
         draw = partial(
             plot_runs.overlay, results={file: plot_runs.load_trace(file) for file in files}
         )
+    elif kind == "timeline":
+        history, ranks = plot_timeline.load_history(files[0]), load(files[0]).settings["ranks"]
+        draw = partial(plot_timeline.timeline, history=history, ranks=ranks)
     else:
         result = plot_runs.load_trace(files[0])
         ladder = kind == "ladder" or (kind is None and plot_runs.has_ladder(result))

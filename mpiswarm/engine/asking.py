@@ -67,7 +67,7 @@ class Asking:
             ledger.abandoned.update(ledger.running)
         left, width = count, ledger.awaited + count
         while left := min(left, driver.room):
-            if not (ledger.ready or ledger.crowded):
+            if not (ledger.ready or driver.stalled):
                 driver.hosts.order(left)
                 driver.exchange(width)
             if not ledger.ready:

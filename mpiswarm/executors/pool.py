@@ -1,5 +1,6 @@
 """The ranks of a job as a `Pool`."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -88,6 +89,7 @@ class RankPool:
         self._heard, self._working = start, True
         with suppress(Cancelled):
             done = None if self._worker.cancelled else self._worker.run(task)
+        self._signals.break_from(math.inf)  # in case it was cancelled as it ended
         seconds = time.perf_counter() - start
         with self._post.lock:
             self._note_silence()

@@ -108,3 +108,9 @@ def test_the_estimate_is_in_the_summary_and_the_file_and_an_extended_run_renews_
     assert f"a mean, with a standard error of {error:.2g})" in shown and error > 0.08
     longer = json.loads(cli("resume", "run.h5", "--max-evals", 9000, "--json").stdout)
     assert longer["nfev"] == 9000 and longer["standard_error"] < 0.06
+
+
+def test_a_resumed_run_refuses_stall_steps_too(tmp_path):
+    mpiswarm.minimize("sphere", [(0, 1)], noisy=True, steps=2, output=tmp_path / "run.h5")
+    with pytest.raises(mpiswarm.InputError, match="stall_steps cannot go with noisy"):
+        mpiswarm.resume(tmp_path / "run.h5", steps=4, options={"stall_steps": 3})

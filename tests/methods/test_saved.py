@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from mpiswarm.engine.asking import Asking
 from mpiswarm.engine.settings import Request
 from mpiswarm.engine.start import prepare
 from mpiswarm.errors import InputError
@@ -58,7 +59,9 @@ def asynchronous_names(case):
     spec = {"external": True, "bounds": [(0, 9)], "dim": 3} | ASYNCHRONOUS[case]
     request = Request(case.partition(",")[0], swarms=5, steps=9)
     lock_step = prepare(spec, request).save()
-    checkpoint = prepare(spec, replace(request, asynchronous=True)).checkpoint()[1]
+    asking = Asking(prepare(spec, replace(request, asynchronous=True)))
+    asking.tell([1], asking.ask(1))
+    checkpoint = asking.checkpoint()[1]
     names = set(checkpoint.shared).union(*unpacked(checkpoint.blocks))
     return " ".join(sorted(names.difference(lock_step.shared, *lock_step.swarms)))
 

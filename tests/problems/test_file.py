@@ -128,3 +128,9 @@ def test_mistakes_in_the_file(tmp_path, text, message):
 def test_bad_bounds_flags(text):
     with pytest.raises(InputError, match="LOW:HIGH"):
         override({}, {"bounds": [text]})
+
+
+@pytest.mark.parametrize("name", ["x0", "residuals", "noisy", "asynchronous"])
+def test_a_fixed_variable_may_have_the_name_of_a_later_key(tmp_path, name):
+    (tmp_path / "run.toml").write_text(f'function = "sphere"\n[variables]\n{name} = 1\n')
+    assert read_problem_file(tmp_path / "run.toml")[0]["variables"] == {name: 1}

@@ -107,7 +107,7 @@ class Dispatcher:
             deaf = np.array([host > 0 and host in self._tasks for host in range(len(owed))])
             owed = owed[~deaf]
         wanted = min(len(free) * chunk, driver.room) - len(ledger.ready) - int(owed.sum())
-        if not (ledger.crowded or (driver.dry and not ledger.answers)):
+        if not driver.stalled:
             for start in range(0, wanted, chunk):
                 hosts.order(min(chunk, wanted - start), deaf=deaf)
         driver.exchange(self._workers * chunk)

@@ -55,6 +55,7 @@ class Asynchronous:
         self.outdated: int | None = 0
         self.journal = 0  # what the journals of new tasks are named for
         self.dry = False  # the method has no more points until it hears of a result
+        self._cached = 0  # answers from the cache since the last real result
         self._arrivals = array("q")
         self._cut: _Cut | None = None
         self._begin(Counters())
@@ -78,6 +79,13 @@ class Asynchronous:
         """How many more points the budget lets start."""
         return 0 if self.end else max(0, self._budget - self.nfev - self.ledger.awaited)
 
+    @property
+    def stalled(self) -> bool:
+        """Whether there is no new point to be had before a result comes. The cache, which answers
+        at once, may get only a step ahead of real results."""
+        ahead = self._cached > self.run.settings.step_size and self.ledger.awaited > 0
+        return ahead or self.ledger.crowded or (self.dry and not self.ledger.answers)
+
     def exchange(self, width: int) -> None:
         """Tell the swarms what has come, and get the points that were ordered. `width` of them
         are evaluated at a time."""
@@ -99,13 +107,17 @@ class Asynchronous:
             return task
         known = [self.history.cached(task[i : i + 1]) for i in range(len(task))]
         for row in filter(None, known):
-            self.finish(row)
+            self._cached += 1
+            self._finish(row)
         return task[np.array([row is None for row in known])] or None
 
     def finish(self, evaluations: Evaluations, seconds: float = 0.0) -> None:
         """Count the results of running points, which have kept a rank busy so long."""
-        self._busy += seconds
+        self._busy, self._cached = self._busy + seconds, 0
         self.history.remember(evaluations)
+        self._finish(evaluations)
+
+    def _finish(self, evaluations: Evaluations) -> None:
         for i, number in enumerate(evaluations.number.tolist()):
             row = evaluations if len(evaluations) == 1 else evaluations[i : i + 1]
             self._count(self.ledger.finish(number, row), row, number)

@@ -1,10 +1,10 @@
 """Rank 0's record of the points that are out: their numbers, and who waits for each result.
 
-It sees every point before it starts, so none is evaluated on two ranks at once.
+It sees every point before it starts, so none runs on two ranks at once, or again soon after.
 """
 
 import heapq
-from collections import deque
+from collections import OrderedDict, deque
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +17,13 @@ from ...swarm.state import Arrays
 from ...swarm.stream import Stream
 from ..run import Run
 
-MOST_TWINS = 16  # proposals in a row of points that are running, after which a random one stands in
+MOST_TWINS = 16  # proposals in a row of points that are not new, after which a random one stands in
+RECENT, RECENT_NUMBERS = 1024, 1 << 17
+"""Results that answer a repeat, since a search comes back only to recent points; and the most
+numbers in them. In a space of whole values, the history's cache does this."""
 ROUNDED = 1e-3  # of each range: by so much a told point may differ from the one that was asked for
 PURPOSE = 18  # of the random stream
-PROPOSALS = "proposals"  # among a checkpoint's shared arrays: those that are still to be answered
+PROPOSALS, KNOWN, WIDTHS = "proposals", "known", "known.widths"  # a checkpoint's shared arrays
 
 Answer = tuple[Proposal, Evaluations]  # of one row
 
@@ -43,7 +46,8 @@ class Ledger:
         self.numbered = 0
         self._spare: list[int] = []  # a heap of the numbers below that which nothing holds
         self._numbers: dict[bytes, list[int]] = {}  # of the running points, oldest first
-        self._known: dict[bytes, Evaluations] = {}  # what was paid for outside this job
+        self._known: OrderedDict[bytes, Evaluations] = OrderedDict()
+        self._remembers = not (self._space.countable or self._problem.noisy)
         self._twins = 0
 
     @property
@@ -80,11 +84,11 @@ class Ledger:
         if self._problem.noisy:  # repeats are then meant
             return proposal
         key = x.tobytes()
-        if key in self._known:
-            self.answers.append((proposal, self._known.pop(key)))
-            return None
-        if key in self._numbers:
-            self.running[self._numbers[key][0]].proposals.append(proposal)
+        if key in self._known or key in self._numbers:
+            if key in self._known:
+                self.answers.append((proposal, self._known[key]))
+            else:
+                self.running[self._numbers[key][0]].proposals.append(proposal)
             self._twins += 1
             if self._twins <= MOST_TWINS:
                 return None
@@ -119,9 +123,17 @@ class Ledger:
 
     def finish(self, number: int, row: Evaluations) -> Proposal:
         """Take a running point's result. Returns the proposal that it was evaluated for."""
-        proposals = self._leave(number)
+        proposals, x = self._leave(number), row.x
         self.answers += [(proposal, row) for proposal in proposals]
+        if self._remembers and not row.failures():  # a failure may pass
+            self._known[x.tobytes()] = row
+            if len(self._known) > self._capacity(row):
+                self._known.popitem(last=False)
         return proposals[0]
+
+    @staticmethod
+    def _capacity(row: Evaluations) -> int:
+        return max(1, min(RECENT, RECENT_NUMBERS // sum(row.widths)))
 
     def withdraw(self, number: int, again: bool) -> None:
         """No result will come under this number. The point may be started `again`."""
@@ -167,11 +179,15 @@ class Ledger:
         return (numbers < self.numbered) & ~np.isin(numbers, [*self.running, *self._spare])
 
     def save(self) -> Arrays:
-        """The numbers that are not yet counted, and the proposals: running ones first."""
+        """The numbers that are not yet counted, and the proposals, and the recent results."""
         held = [(n, each) for n, entry in self.running.items() for each in entry.proposals]
         held += [(-1, each) for each in self.ready]
         table = as_table([proposal for _, proposal in held], self._space.dim)
-        return {
+        known, recent = list(self._known.values()), {}
+        if known:
+            rows = Evaluations.joined(known[-self._capacity(known[-1]) :])
+            recent = {KNOWN: rows.table, WIDTHS: np.array(rows.widths)}
+        return recent | {
             OUTSTANDING: np.array([*self.running, *self._spare], np.int64),
             PROPOSALS: np.column_stack([[number for number, _ in held], table]),
         }
@@ -179,6 +195,9 @@ class Ledger:
     def restore(self, counters: Counters, shared: Arrays) -> None:
         """Take up what `save` gave, or the counters of a lock-step run."""
         self.numbered = max(counters.numbered, counters.nfev, counters.step * self._step_size)
+        if KNOWN in shared:
+            rows = Evaluations(shared[KNOWN], shared[WIDTHS].tolist())
+            self._known.update((x.tobytes(), rows[i : i + 1]) for i, x in enumerate(rows.x))
         if PROPOSALS not in shared:
             return
         numbers, table = shared[PROPOSALS][:, 0].astype(int).tolist(), shared[PROPOSALS][:, 1:]
