@@ -15,10 +15,10 @@ LAUNCH = {
 }
 
 
-def start(ranks: int, *words: object) -> "subprocess.Popen[str]":
+def start(ranks: int, *words: object, python: str = sys.executable) -> "subprocess.Popen[str]":
     """Start Python on `ranks` ranks, or with no launcher if that is 0."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks else []
-    command = [*launcher, sys.executable, *map(str, words)]
+    command = [*launcher, python, *map(str, words)]
     return subprocess.Popen(command, env=os.environ | LAUNCH, stdout=subprocess.PIPE, text=True)
 
 
