@@ -1,14 +1,12 @@
 """The whole public surface; docs/reference.md describes it."""
 
-import inspect
 import os
 import signal
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from .calls import spec_of, users_own_exceptions
+from .calls import spec_of, users_own_exceptions, warn
 from .engine.observer import Observer
 from .engine.result import Result, read_result
 from .engine.resume import resume as resume_run
@@ -45,6 +43,8 @@ def minimize(
     maximize: bool = False,
     residuals: bool = False,
     noisy: bool = False,
+    goals: Any = None,
+    start_from: Any = None,
     asynchronous: bool = False,
     options: Mapping[str, Any] | None = None,
     callback: _Callback | None = None,
@@ -63,18 +63,20 @@ def minimize(
     `noisy`, the result is an estimate with a standard error. `options` holds what `mpiswarm list`
     shows. `callback(result)` runs on rank 0 after each step, and stops the run by returning true.
     With `asynchronous`, no rank waits for a step to end, and a seed no longer fixes the result.
+    `fun` may return a dict of outputs, of which `goals={"mass": "min"}` picks one, and constraints
+    read those of their names. `start_from` names an earlier run's file or a CSV table.
 
     Nothing is written unless `output` names a file. With one, a signal saves the work for
     `resume`, then raises KeyboardInterrupt (for SIGINT) or SystemExit(75).
     """
-    spec = spec_of(
-        fun, bounds, args, batch, x0, constraints, integrality, maximize, residuals, noisy
-    )
+    problem = x0, constraints, integrality, maximize, residuals, noisy, goals
+    spec = spec_of(fun, bounds, args, batch, *problem)
     limits = steps, max_evals, max_time, target
     request = Request(method, seed, swarms, particles, *limits, options or {}, asynchronous)
     where = None if output is None else Output(output, overwrite, checkpoint_every)
     with _ranks(comm, callback) as world:
-        return solve(spec, request, world, output=where, callback=callback, observer=_Warner())
+        watchers: dict[str, Any] = {"callback": callback, "observer": _Warner()}
+        return solve(spec, request, world, output=where, start_from=start_from, **watchers)
 
 
 def resume(
@@ -90,6 +92,7 @@ def resume(
     maximize: bool = False,
     residuals: bool = False,
     noisy: bool = False,
+    goals: Any = None,
     steps: int | None = None,
     max_evals: int | None = None,
     max_time: float | None = None,
@@ -109,11 +112,8 @@ def resume(
     the objective was edited. `force` overrides the claim of a dead run on another host.
     `asynchronous=True` carries a lock-step run on without steps.
     """
-    spec = None
-    if fun is not None:
-        spec = spec_of(
-            fun, bounds, args, batch, x0, constraints, integrality, maximize, residuals, noisy
-        )
+    problem = x0, constraints, integrality, maximize, residuals, noisy, goals
+    spec = None if fun is None else spec_of(fun, bounds, args, batch, *problem)
     limits = {"steps": steps, "max_evals": max_evals, "max_time": max_time, "target": target}
     where = Output(path, force, checkpoint_every)
     with _ranks(comm, callback) as world:
@@ -165,10 +165,7 @@ def scipy_method(
 
 class _Warner(Observer):
     def note(self, text: str) -> None:
-        frame, level = inspect.currentframe(), 1
-        while frame and frame.f_globals.get("__name__", "").startswith(("mpiswarm.", "scipy.")):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(f"mpiswarm: {text}", RuntimeWarning, stacklevel=level)
+        warn(text)
 
 
 @contextmanager

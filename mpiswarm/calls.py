@@ -1,5 +1,7 @@
-"""What the public functions share: from their arguments to a spec, and the user's exceptions."""
+"""What the public functions share: from their arguments to a spec, warnings and exceptions."""
 
+import inspect
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -18,11 +20,12 @@ def spec_of(
     maximize: bool,
     residuals: bool,
     noisy: bool,
+    goals: Any,
 ) -> dict[str, Any]:
     """The problem that these arguments of `minimize` describe."""
     spec = {"bounds": bounds, "args": args, "batch": batch, "x0": x0, "maximize": maximize}
     spec |= {"constraints": constraints, "integrality": integrality}
-    spec |= {"residuals": residuals, "noisy": noisy}
+    spec |= {"residuals": residuals, "noisy": noisy, "goals": goals}
     return spec | (dict(fun) if isinstance(fun, Mapping) else {"objective": fun})
 
 
@@ -38,3 +41,11 @@ def users_own_exceptions() -> Iterator[None]:
         cause = error.__cause__
         cause.add_note(f"mpiswarm: {str(error).partition(chr(10))[0].rstrip(':')}")
     raise cause
+
+
+def warn(text: str) -> None:
+    """Show a note as a warning, from the line of the user's that called us."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("mpiswarm.", "scipy.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"mpiswarm: {text}", RuntimeWarning, stacklevel=level)

@@ -1,8 +1,8 @@
 """Points on their way to be evaluated, and the one record of what they gave."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise, zip_longest
+from itertools import accumulate, chain, pairwise, zip_longest
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -20,9 +20,9 @@ COLUMNS = (
     *("step", "number", "swarm", "rank", "start", "seconds"),
     *("status", "f", "fitness", "violation"),
 )
-"""The columns of one number a point, in the table's order. x, the residuals and the
-constraints follow."""
-_X = len(COLUMNS)
+"""The columns of one number a point, in the table's order. x, the residuals, the
+constraints and the outputs follow."""
+_X, _SECONDS = len(COLUMNS), COLUMNS.index("seconds")
 
 Rows = slice | Array
 
@@ -55,6 +55,34 @@ def _column(name: str, whole: bool = False) -> Any:
     return property(lambda self: self.table[index])
 
 
+class _Loose(NamedTuple):
+    """A table that is yet to be laid out."""
+
+    columns: tuple[Any, ...]  # `COLUMNS`: each an array, or one number for all rows
+    blocks: list[Array]
+
+
+def _laid_out(parts: Sequence[_Loose]) -> Array:
+    """Of parts with the same widths. Many take little longer than one."""
+    counts = [len(part.blocks[0]) for part in parts]
+    table = np.empty((sum(counts), _X + sum(block.shape[1] for block in parts[0].blocks)))
+    if len(parts) == 1:
+        for i, column in enumerate(parts[0].columns):
+            table[:, i] = column
+        np.concatenate(parts[0].blocks, axis=1, out=table[:, _X:])
+        return table
+    for i, pieces in enumerate(zip(*(part.columns for part in parts), strict=True)):
+        if np.ndarray not in (kinds := set(map(type, pieces))):
+            table[:, i] = np.repeat(pieces, counts)
+        else:
+            whole = pieces if len(kinds) == 1 else list(map(np.full, counts, pieces))
+            table[:, i] = np.concatenate(whole)
+    start = _X
+    for blocks in zip(*(part.blocks for part in parts), strict=True):
+        np.concatenate(blocks, out=table[:, start : (start := start + blocks[0].shape[1])])
+    return table
+
+
 class Evaluations:
     """Read-only columns with a row for each point. `Problem` makes them.
 
@@ -62,20 +90,23 @@ class Evaluations:
     step reads only the fitness and the violation, so the table is laid out when first needed.
     """
 
-    __slots__ = ("_each", "_failure", "_fitness", "_table", "_violation", "_widths")
+    __slots__ = ("_failure", "_fitness", "_names", "_table", "_violation", "_widths")
 
     def __init__(
         self,
-        table: Array | Callable[[], Array],
+        table: Array | _Loose,
         widths: Sequence[int],
-        scores: tuple[Array, Array] | None = None,
+        names: Sequence[str] = (),
         failure: str | None = None,
     ) -> None:
-        self._table, self._widths, self._failure = table, widths, failure
-        self._each: float | None = None  # the seconds of every row, if `of` was given one number
-        self._fitness, self._violation = scores or (self.table[:, _X - 2], self.table[:, _X - 1])
+        self._table, self._widths, self._names, self._failure = table, widths, names, failure
+        scores = table.columns[-2:] if isinstance(table, _Loose) else table.T[_X - 2 : _X]
+        self._fitness, self._violation = scores
         self._fitness.setflags(write=False)
         self._violation.setflags(write=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Evaluations, tuple(self.packed())
 
     step = _column("step", whole=True)
     number = _column("number", whole=True)
@@ -88,13 +119,14 @@ class Evaluations:
     fitness = property(attrgetter("_fitness"))  # the same, to be minimised; inf if there is none
     violation = property(attrgetter("_violation"))  # 0 where feasible; inf if there is no value
     widths = property(attrgetter("_widths"))  # of x, of the residuals, and of each constraint
+    names = property(attrgetter("_names"))  # of the outputs
     failure = property(attrgetter("_failure"))  # describes the first, where it was evaluated
 
     @property
     def table(self) -> Array:
-        """`COLUMNS`, x, the residuals and the constraints' values, side by side."""
-        if callable(table := self._table):
-            table = self._table = table()
+        """`COLUMNS`, x, the residuals, the constraints' values and the outputs, side by side."""
+        if isinstance(table := self._table, _Loose):
+            table = self._table = _laid_out([table])
         table.setflags(write=False)
         return table
 
@@ -107,6 +139,7 @@ class Evaluations:
         constraints: Sequence[Array] = (),
         failure: str | None = None,
         residuals: Array | None = None,
+        outputs: Mapping[str, Array] | None = None,
     ) -> "Evaluations":
         """From a task, its (rank, start, seconds) and its (status, f, fitness, violation).
 
@@ -116,33 +149,29 @@ class Evaluations:
         widths = [task.x.shape[1], 0 if residuals is None else residuals.shape[1]]
         for values in constraints:
             widths.append(values.shape[1])
-
-        def table() -> Array:
-            head = np.empty((_X, len(task)))
-            columns: list[Any] = [task.step, task.number, task.swarm, *origin, *outcome]
-            for i, column in enumerate(columns):
-                head[i] = column
-            out = np.empty((len(task), _X + sum(widths)))
-            return np.concatenate([head.T, *blocks], axis=1, out=out)
-
-        made = cls(table, widths, outcome[2:], failure)
-        made._each = origin[2] if type(origin[2]) is float else None
-        return made
+        if outputs:
+            blocks.append(np.column_stack(list(outputs.values())))
+        columns = task.step, task.number, task.swarm, *origin, *outcome
+        return cls(_Loose(columns, blocks), widths, tuple(outputs or ()), failure)
 
     @classmethod
     def joined(cls, parts: Sequence["Evaluations"]) -> "Evaluations":
-        """The rows of all the parts. Residuals or constraints that some lack are NaN there."""
+        """The rows of all the parts. Columns that some lack are NaN there."""
         if len(parts) == 1:
             return parts[0]
-        each = zip_longest(*{tuple(part.widths) for part in parts}, fillvalue=0)
-        widths = tuple(map(max, each))
-        return cls(np.concatenate([part._widened(widths) for part in parts]), widths)
+        shapes = dict.fromkeys([(tuple(part._widths), tuple(part._names)) for part in parts])
+        widths = tuple(map(max, zip_longest(*(shape[0] for shape in shapes), fillvalue=0)))
+        names = tuple(dict.fromkeys(chain.from_iterable(shape[1] for shape in shapes)))
+        loose = [table for part in parts if isinstance(table := part._table, _Loose)]
+        if len(shapes) == 1 and len(loose) == len(parts):
+            return cls(_laid_out(loose), widths, names)
+        return cls(np.concatenate([part._widened(widths, names) for part in parts]), widths, names)
 
     def __len__(self) -> int:
         return len(self._fitness)
 
     def __getitem__(self, rows: Rows) -> "Evaluations":
-        return Evaluations(self.table[rows], self.widths)
+        return Evaluations(self.table[rows], self._widths, self._names)
 
     @property
     def x(self) -> Array:
@@ -159,6 +188,20 @@ class Evaluations:
         """Each constraint's values as they were measured, a row a point."""
         return self._blocks()[2:]
 
+    @property
+    def outputs(self) -> dict[str, Array]:
+        """The named outputs. NaN stands for one that a point did not give."""
+        return dict(zip(self._names, self.table.T[_X + sum(self._widths) :], strict=True))
+
+    @property
+    def width(self) -> int:
+        """The numbers in a row of the table."""
+        return _X + sum(self._widths) + len(self._names)
+
+    def without_outputs(self) -> "Evaluations":
+        """As a checkpoint holds them, since no method reads outputs."""
+        return Evaluations(self.table[:, : _X + sum(self._widths)], self._widths)
+
     def _blocks(self) -> list[Array]:
         return [self.table[:, a:b] for a, b in pairwise(accumulate(self.widths, initial=_X))]
 
@@ -170,7 +213,9 @@ class Evaluations:
 
     def duration(self) -> float:
         """The seconds that they took together."""
-        return float(self.seconds.sum()) if self._each is None else self._each * len(self)
+        loose = self._table
+        each = loose.columns[_SECONDS] if isinstance(loose, _Loose) else None
+        return each * len(self) if type(each) is float else float(self.seconds.sum())
 
     def best(self) -> int:
         """The row of the best, feasibility first; of equals, the earliest."""
@@ -186,16 +231,19 @@ class Evaluations:
         for name, values in columns.items():
             place = slice(_X, _X + self.widths[0]) if name == "x" else COLUMNS.index(name)
             table[:, place] = values
-        return Evaluations(table, self.widths)
+        return Evaluations(table, self._widths, self._names)
 
     def packed(self) -> list[Any]:
         """As a message holds it, and as `Evaluations(*...)` takes it."""
-        return [self.table, self.widths]
+        return [self.table, self._widths, self._names]
 
-    def _widened(self, widths: tuple[int, ...]) -> Array:
-        if tuple(self.widths) == widths:
+    def _widened(self, widths: tuple[int, ...], names: tuple[str, ...]) -> Array:
+        if tuple(self._widths) == widths and tuple(self._names) == names:
             return self.table
-        table = np.full((len(self), _X + sum(widths)), np.nan)
+        table = np.full((len(self), _X + sum(widths) + len(names)), np.nan)
+        outputs = self.outputs
+        for place, name in enumerate(names, _X + sum(widths)):
+            table[:, place] = outputs.get(name, np.nan)
         table[:, :_X] = self.table[:, :_X]
         for start, block in zip(accumulate(widths, initial=_X), self._blocks(), strict=False):
             table[:, start : start + block.shape[1]] = block

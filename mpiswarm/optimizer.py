@@ -5,20 +5,26 @@ import secrets
 import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .calls import spec_of, users_own_exceptions
+import numpy as np
+
+from .calls import spec_of, users_own_exceptions, warn
 from .engine.asking import Asking
 from .engine.result import Result, to_result
 from .engine.resume import stored_settings
 from .engine.run import Run
 from .engine.settings import Request
 from .engine.start import load_problem, prepare
+from .engine.start_from import take_up
 from .errors import InputError
 from .parallel.signals import Signals
-from .store import journal, run_file
+from .parallel.world import World
+from .store import journal, log, run_file
 from .store.claim import Claim
+from .store.run_file import Earlier
 from .swarm import kernel
 
 
@@ -51,16 +57,23 @@ class Optimizer:
         maximize: bool = False,
         residuals: bool = False,
         noisy: bool = False,
+        goals: Any = None,
+        start_from: Any = None,
         asynchronous: bool = False,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        problem = x0, constraints, integrality, maximize, residuals, noisy
+        problem = x0, constraints, integrality, maximize, residuals, noisy, goals
         spec = spec_of({"external": True}, bounds, (), False, *problem)
         limits = steps, max_evals, max_time, target
         request = Request(method, seed, swarms, particles, *limits, options or {}, asynchronous)
-        self._run, self._run_id = Asking(prepare(spec, request)), secrets.token_hex(8)
+        self._run, self._run_id = Asking(prepare(spec, request, start_from)), secrets.token_hex(8)
         self._constraints = constraints
         kernel.warn_if_slow()
+        self._pass_notes_on()
+
+    def _pass_notes_on(self) -> None:
+        while self._run.notes:
+            warn(self._run.notes.pop(0))
 
     @property
     def done(self) -> bool:
@@ -72,7 +85,8 @@ class Optimizer:
         """The run so far."""
         summary = self._run.driver.summary()
         assert summary is not None
-        return to_result(summary, self._run.problem.space)
+        problem = self._run.problem
+        return to_result(summary, problem.space, self._run.history(), problem.earlier)
 
     def ask(self, n: int | None = None) -> Any:
         """Points to evaluate: an array with a row for each, or dicts if the variables have names.
@@ -94,6 +108,7 @@ class Optimizer:
         """
         with users_own_exceptions():
             self._run.tell(values, points)
+        self._pass_notes_on()
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a result file. It replaces an earlier one of this run, and others if asked to."""
@@ -102,8 +117,12 @@ class Optimizer:
         if os.path.exists(path) and not overwrite:
             raise InputError(f"{path} exists, and is not this run's; give overwrite=True")
         run, (summary, checkpoint) = self._run.driver.run, self._run.checkpoint()
+        summary, size = replace(summary, outputs=self.result.outputs), run.problem.space.size
+        told, known = log.merged(self._run.history(), size), run.problem.earlier
+        earlier = known and Earlier(known, np.empty((0, size)))  # the checkpoint has the starts
         with Claim(path, may_exist=True) as claim:
-            run_file.write(claim, summary, run.identity(self._run_id), {}, checkpoint, fresh=True)
+            identity = run.identity(self._run_id)
+            run_file.write(claim, summary, identity, {}, checkpoint, told, True, earlier or None)
             journal.drop(claim.path)
 
     @classmethod
@@ -114,7 +133,7 @@ class Optimizer:
         return self
 
     def _load(self, path: str | os.PathLike[str], constraints: Any) -> None:
-        saved, identity = run_file.read(path)
+        saved, identity, told = run_file.read_whole(path)
         spec, settings = dict(identity.problem), stored_settings(saved)
         if not spec.get("external"):
             raise InputError(f"{path} was not saved by an Optimizer; carry it on with resume")
@@ -124,9 +143,10 @@ class Optimizer:
         problem = load_problem(spec, settings.options, None, Signals())
         if problem.fingerprint()["the constraints"] != identity.fingerprint["the constraints"]:
             raise InputError(f"these are not the constraints with which {path} was saved")
+        take_up(run_file.read_earlier(path), problem, World(None))
         with run_file.read_checkpoint(Path(path)) as checkpoint:
             assert checkpoint is not None
-            self._run = Asking.restored(Run(problem, settings), saved, checkpoint)
+            self._run = Asking.restored(Run(problem, settings), saved, checkpoint, told)
         self._run_id, self._constraints = identity.run_id, constraints
 
     def __getstate__(self) -> dict[str, Any]:

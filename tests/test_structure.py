@@ -12,7 +12,7 @@ ROOT = Path(mpiswarm.__file__).parent
 LAYERS = [
     {"errors"},
     {"text"},
-    {"swarm"},
+    {"swarm", "tables"},
     {"evaluations", "qp"},
     {"methods", "parallel", "problems", "store"},
     {"executors"},
@@ -31,6 +31,8 @@ OWNER = {
     "h5py": "store",
     "click": "cli",
     "matplotlib": "analysis",
+    "jinja2": "analysis",
+    "sklearn": "analysis",
 }
 
 

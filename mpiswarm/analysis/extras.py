@@ -1,4 +1,4 @@
-"""The libraries that only comparing and plotting need."""
+"""The libraries that only comparing, plotting and reporting need."""
 
 import importlib
 from types import ModuleType
@@ -7,7 +7,7 @@ from ..errors import InputError
 
 
 def require(name: str) -> ModuleType:
-    """Import SciPy or matplotlib, or say which extra brings it."""
+    """Import one of them, or say which extra brings it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:

@@ -46,22 +46,32 @@ def render(draw: Callable[[Any], None], path: Path) -> None:
     """Have `draw` fill a new matplotlib figure, and save it in the format that `path` names."""
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"{path}: a picture's name must end in {', '.join(FORMATS)}")
+    save(drawn(draw, path.suffix[1:].lower()), path)
+
+
+def drawn(draw: Callable[[Any], None], kind: str, **style: Any) -> bytes:
+    """The picture, in that format."""
     picture = io.BytesIO()
     with require("matplotlib").rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = require("matplotlib.figure").Figure(layout="constrained")
         draw(figure)
-        figure.savefig(picture, format=path.suffix[1:].lower())
+        figure.savefig(picture, format=kind, **style)
+    return picture.getvalue()
+
+
+def save(data: bytes, path: Path) -> None:
+    """Write a finished picture or page."""
     try:
-        path.write_bytes(picture.getvalue())
+        path.write_bytes(data)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def fresh_name(source: Path) -> Path:
+def fresh_name(source: Path, suffix: str = ".png") -> Path:
     """A name for a picture of `source` that no file has yet."""
-    numbered = (source.with_name(f"{source.stem}-{n}.png") for n in itertools.count(2))
-    names = itertools.chain([source.with_suffix(".png")], numbered)
+    numbered = (source.with_name(f"{source.stem}-{n}{suffix}") for n in itertools.count(2))
+    names = itertools.chain([source.with_name(source.stem + suffix)], numbered)
     return next(name for name in names if not name.exists())
 
 

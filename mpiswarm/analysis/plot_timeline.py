@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.result import log_of, read_result
 from ..errors import InputError
 from ..evaluations import CACHED, Evaluations
-from ..store import run_file
 from ..swarm.layout import Array
 from .figure import WIDTH, legend
 
@@ -19,22 +19,24 @@ UNITS = ((3 * 3600, "h", 3600), (600, "min", 60), (0, "s", 1))  # from so many s
 
 def load_history(path: Path) -> Evaluations:
     """A run's evaluations, if they can be drawn."""
-    history = run_file.read_history(path)
-    if not len(_timed(history)):
+    history = log_of(read_result(path))
+    if not len(timed(history)):
         raise InputError(
-            f"{path} does not say when its evaluations ran; run with --set log_evaluations=true"
+            f"{path} does not say when its evaluations ran; for a built-in function, run with "
+            "--set log_evaluations=true"
         )
     return history
 
 
-def _timed(history: Evaluations) -> Evaluations:
+def timed(history: Evaluations) -> Evaluations:
+    """Those that ran, at a known time."""
     return history[np.isfinite(history.start) & (history.seconds > 0) & (history.rank >= 0)]
 
 
 def calls(history: Evaluations) -> tuple[Array, Array, Array, Array]:
     """The rank, the start and the end of each call of the objective, and whether it failed. Times
     count from the first start."""
-    history = _timed(history)
+    history = timed(history)
     keys, call = np.unique([history.rank, history.start], axis=1, return_inverse=True)
     start, call = keys[1] - keys[1].min(), call.ravel()
     failed = np.bincount(call, history.status > CACHED) > 0

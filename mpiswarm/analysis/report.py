@@ -1,174 +1,168 @@
-"""Write a comparison as a plain table, Markdown, CSV or JSON."""
+"""A run as one HTML page: its template is `report.html`, and its pictures are inside it."""
 
-import csv
-import io
+import base64
 import json
 import math
-import re
-from collections.abc import Callable, Iterator, Sequence
+import os
+import shlex
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from importlib import resources
+from pathlib import Path
 from typing import Any
 
-from ..text import cell
-from .scores import Scores
-from .statistics import summarise
+import numpy as np
 
-Json = dict[str, Any]
-Layout = Callable[[Sequence[str], Sequence[Sequence[Any]]], str]
+from ..engine.past import outputs_of
+from ..engine.result import Result, log_of, read_result, space_of
+from ..engine.settings import RUN_OPTIONS
+from ..errors import clipped
+from ..evaluations import CACHED, STATUS, Evaluations
+from ..methods.settings import as_typed, read_all
+from ..methods.table import METHODS
+from ..problems.programs import excerpt, scratch
+from ..store import run_file
+from . import figure, limits, plot_evaluations, plot_runs, plot_timeline
+from .extras import require
+from .importance import importance
 
-MAX_PAIRS = 28  # every pair of eight methods
-
-
-def as_text(comparison: Json) -> str:
-    return "\n\n".join(_parts(comparison, _plain_table, _printable))
-
-
-def as_markdown(comparison: Json) -> str:
-    return "\n\n".join(_parts(comparison, _markdown_table, _escape))
-
-
-def as_json(comparison: Json) -> str:
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: finite(each) for key, each in value.items()}
-        if isinstance(value, list):
-            return [finite(each) for each in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps(finite(comparison))
+MOST_PANELS, MOST_ROWS = 12, 200  # of a picture and of a table, which bounds the page's size
+MOST_TEXT = 50_000  # characters of the problem's description
+MOST_SWARMS = 64  # whose curves are drawn
+DPI = 150
+SIZES = ("method", "seed", "swarms", "particles", "steps", "max_evals", "max_time", "target")
 
 
-def as_csv(comparison: Json) -> str:
-    """One rectangle at full precision; the first column says which table a row belongs to."""
-    rows = [{"table": "summary"} | row for row in comparison["summary"]]
-    rows += [
-        {"table": "ranks", comparison["block"]: block, "method": method, "rank": rank}
-        for block, ranks in comparison["ranks"].items()
-        for method, rank in ranks.items()
-    ]
-    rows += [
-        {"table": "mean_ranks", "method": method, "rank": rank}
-        for method, rank in comparison["mean_ranks"].items()
-    ]
-    rows += [{"table": "friedman"} | test for test in [comparison["friedman"]] if test]
-    rows += [{"table": "holm"} | row for row in comparison["holm"]]
-    out = io.StringIO()
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    writer = csv.DictWriter(out, columns, lineterminator="\n")
-    writer.writeheader()
-    for row in rows:
-        writer.writerow({k: cell(v) if isinstance(v, str) else v for k, v in row.items()})
-    return out.getvalue().rstrip("\n")
-
-
-def means(heading: str, scores: Scores) -> str:
-    """A study's mean final values with the published ones in brackets, the longer axis down."""
-
-    def entry(row: int, column: int) -> str:
-        summary = summarise(scores.values[row, column], scores.maximize[row])
-        figure = scores.published[row, column]
-        text = "-" if summary["mean"] is None else f"{summary['mean']:.4g}"
-        text += f" [{figure:.4g}]" * (not math.isnan(figure))
-        return text + f" ({summary['failed']} failed)" * bool(summary["failed"])
-
-    grid = [["", *scores.methods]] + [
-        [problem, *(entry(row, column) for column in range(len(scores.methods)))]
-        for row, problem in enumerate(scores.problems)
-    ]
-    if len(scores.methods) > len(scores.problems):
-        grid = [list(line) for line in zip(*grid, strict=True)]
-    key = " [published]" * any(not math.isnan(figure) for figure in scores.published.flat)
-    title = f"{_printable(heading)}: means of {scores.values.shape[2]} seeds{key}"
-    return f"{title}\n{_plain_table(grid[0], grid[1:])}"
-
-
-def _plain_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    """Aligned columns: names to the left, numbers to the right."""
-    lines = [[_printable(_show(value)) for value in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    pads = [str.ljust if isinstance(value, str) else str.rjust for value in rows[0]]
-    return "\n".join(
-        "  ".join(pad(text, n) for pad, text, n in zip(pads, line, widths, strict=True)).rstrip()
-        for line in lines
-    )
-
-
-def _markdown_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    lines = [[_escape(_show(value)) for value in row] for row in (header, *rows)]
-    lines.insert(1, ["---" if isinstance(value, str) else "---:" for value in rows[0]])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
-def _show(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.5g}"
-    return "-" if value is None else str(value)
-
-
-def _printable(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)
-
-
-def _escape(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", _printable(text))
-
-
-def _parts(comparison: Json, table: Layout, prose: Callable[[str], str]) -> Iterator[str]:
-    summary = comparison["summary"]
-    columns = [key for key in summary[0] if any(row[key] is not None for row in summary)]
-    if not any(row["failed"] for row in summary):
-        columns.remove("failed")
-    over = "seeds" if "problem" in columns else "problems"
-    yield f"Final values, over the {over}:"
-    header = ["problems" if (key, over) == ("runs", "problems") else key for key in columns]
-    yield table(header, [[row[key] for key in columns] for row in summary])
-    if comparison["mean_ranks"]:
-        yield f"Ranks by {comparison['ranked_by']} on each {comparison['block']} (1 is best):"
-        yield table(*_rank_table(comparison))
-    if comparison["friedman"]:
-        yield from _tests(comparison, table, prose)
-    for note in comparison["notes"]:
-        yield prose(f"Note: {note}.")
-
-
-def _rank_table(comparison: Json) -> tuple[list[str], list[list[Any]]]:
-    means = comparison["mean_ranks"]
-    ranks = comparison["ranks"] if comparison["block"] == "problem" else {}
-    if not ranks or len(means) > len(ranks):
-        rows = [[name, *(row[name] for row in ranks.values()), means[name]] for name in means]
-        return ["method", *ranks, "mean rank"], sorted(rows, key=lambda row: row[-1])
-    rows = [[name, *row.values()] for name, row in ranks.items()]
-    return ["problem", *means], [*rows, ["mean rank", *means.values()]]
-
-
-def _tests(comparison: Json, table: Layout, prose: Callable[[str], str]) -> Iterator[str]:
-    test, alpha, pairs = comparison["friedman"], comparison["alpha"], comparison["holm"]
-    verdict = "the methods differ" if test["p"] <= alpha else "no difference is shown"
-    yield (
-        f"Friedman test over {test['blocks']} {comparison['block']}s: chi-square = "
-        f"{test['statistic']:.5g}, df = {test['df']}, p = {_probability(test['p'])}; "
-        f"{verdict} at alpha = {alpha:g}."
-    )
-    heading = f"Holm's procedure on {len(pairs)} pair{'s' * (len(pairs) > 1)}"
-    if len(pairs) > max(MAX_PAIRS, len(comparison["methods"])):
-        leader = min(comparison["mean_ranks"], key=comparison["mean_ranks"].get)
-        pairs = [pair for pair in pairs if pair["better"] == leader]
-        heading += f"; those with {leader} are shown (--csv and --json list all)"
-    yield prose(f"{heading}:")
-    yield table(
-        ["better", "worse", "z", "p", "threshold", "adjusted p", "significant"],
-        [
-            [pair["better"], pair["worse"], f"{pair['z']:.4f}"]
-            + [_probability(pair[key]) for key in ("p", "threshold", "p_adjusted")]
-            + [pair["significant"]]
-            for pair in pairs
+def page(path: Path) -> str:
+    """Of a result file, or of a live run's."""
+    jinja, identity = require("jinja2"), run_file.read(path)[1]
+    result = read_result(path)
+    log, space, standings = log_of(result), space_of(result), limits.of_result(result)
+    matter = importance(log, space)
+    searched = list(matter.shares) if matter else [space.names[i] for i in space.free]
+    environment = jinja.Environment(autoescape=True, undefined=jinja.StrictUndefined)
+    environment.filters |= {"number": _number, "clipped": lambda value: clipped(str(value))}
+    template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    return environment.from_string(template).render(
+        name=path.name,
+        result=result,
+        found=result.violation < math.inf,
+        most=MOST_ROWS,
+        kept=len(log),
+        variables=_variables(result),
+        outputs=[
+            each for each in result.outputs.items() if each[0] not in {s.name for s in standings}
         ],
+        standings=standings,
+        importance=matter,
+        drawn=(min(len(searched), MOST_PANELS), len(searched)),
+        pictures=_pictures(result, log, searched[:MOST_PANELS], standings[:MOST_PANELS]),
+        failures=_failures(log, result),
+        messages=_messages(path),
+        repeat=_repeat(result, identity.problem),
+        problem=_described(identity.problem),
+        versions=identity.versions,
     )
 
 
-def _probability(p: float) -> str:
-    return f"{p:.4f}" if p >= 1e-3 else f"{p:.1e}"
+def _number(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else clipped(str(value))
 
 
-WRITERS = {"text": as_text, "markdown": as_markdown, "csv": as_csv, "json": as_json}
+def _variables(result: Result) -> list[tuple[str, Any, str, str]]:
+    """Each one's name, value, range, and the bound that it is on."""
+    space, rows = space_of(result), []
+    on_bounds = limits.on_bounds(space, result.x)
+    for i, (name, value) in enumerate(list(result.variables.items())[: MOST_ROWS + 1]):
+        extent = f"{space.variables.low[i]:g} to {space.variables.high[i]:g}"
+        extent = ", ".join(map(str, space.choices[i])) if i in space.choices else extent
+        rows.append((name, value, extent if i in space.free else "fixed", on_bounds.get(name, "")))
+    return rows
+
+
+def _pictures(
+    result: Result, log: Evaluations, names: list[str], standings: list[limits.Standing]
+) -> dict[str, str]:
+    """Those that this run has the data for, as addresses."""
+    draws: dict[str, Callable[[Any], None]] = {}
+    traced = len(result.trace["step"]) > 0
+    if len(log):
+        draws["convergence"] = partial(plot_evaluations.convergence, log=log, result=result)
+    elif traced:
+        draws["convergence"] = partial(
+            plot_runs.overlay, results={Path("run"): result}, scale="auto"
+        )
+    if len(log) and names:
+        draws["variables"] = lambda f: plot_evaluations.against_goal(f, log, result, names)
+    values = outputs_of(log, result.settings)
+    if standings := [each for each in standings if each.name in values]:
+        draws["constraints"] = lambda f: plot_evaluations.constraints(f, log, values, standings)
+    if len(plot_timeline.timed(log)):
+        draws["timeline"] = lambda f: plot_timeline.timeline(f, log, result.settings["ranks"])
+    if traced and result.settings["swarms"] <= MOST_SWARMS:
+        swarms = plot_runs.ladder if plot_runs.has_ladder(result) else plot_runs.convergence
+        draws["swarms"] = partial(swarms, result=result, scale="auto")
+    if traced and "share" in result.trace:
+        draws["shares"] = partial(plot_evaluations.shares, result=result)
+    pictures = {name: figure.drawn(draw, "png", dpi=DPI) for name, draw in draws.items()}
+    return {k: "data:image/png;base64," + base64.b64encode(v).decode() for k, v in pictures.items()}
+
+
+def _failures(log: Evaluations, result: Result) -> list[dict[str, Any]]:
+    """For each cause: how many, on which ranks, and the variables that best tell where."""
+    space, status, found = space_of(result), log.status, []
+    for cause in np.unique(status[status > CACHED]).tolist():
+        x = log.x[rows := status == cause]
+        low, high = space.label(x.min(axis=0)), space.label(x.max(axis=0))
+        inside = ((log.x >= x.min(axis=0)) & (log.x <= x.max(axis=0))).mean(axis=0)
+        places = []
+        for i in sorted(space.free.tolist(), key=inside.item)[:3]:
+            name = space.names[i]
+            where = f"{_number(low[name])} to {_number(high[name])}"
+            if choices := space.choices.get(i):
+                where = ", ".join(str(choices[int(k)]) for k in np.unique(x[:, i]))
+            places.append((name, where))
+        ranks = ", ".join(map(str, np.unique(log.rank[rows]).tolist()))
+        found.append({"cause": STATUS[cause], "count": len(x), "ranks": ranks, "places": places})
+    return found
+
+
+def _messages(path: Path) -> list[str]:
+    """What the first failed programs last wrote."""
+    home, found = scratch.failures(os.path.realpath(path)), []
+    with suppress(OSError):
+        for name in sorted(filter(str.isdecimal, os.listdir(home)), key=int)[-scratch.KEPT :]:
+            labels = ("command", "stdout", "stderr")
+            parts = (excerpt.of_file(n, os.path.join(home, name, f"{n}.txt")) for n in labels)
+            found.append("\n".join(line.strip() for part in parts for line in part))
+    return found
+
+
+def _repeat(result: Result, problem: dict[str, Any]) -> str:
+    """The command, or the call, with every choice that the run made."""
+    settings = result.settings
+    table = METHODS[result.method].settings | RUN_OPTIONS
+    defaults = read_all(table, {}, result.method)
+    options = {k: v for k, v in settings["options"].items() if v != defaults.get(k)}
+    given = {key: settings[key] for key in SIZES if settings[key] is not None}
+    given |= {"asynchronous": True} if settings.get("asynchronous") else {}
+    if "typed" not in problem and (
+        problem.get("python") or "bounds" in problem or "variables" in problem
+    ):
+        given |= {"options": options} if options else {}
+        call = "Optimizer(bounds" if problem.get("external") else "minimize(fun, bounds"
+        return f"mpiswarm.{call}, ..., {', '.join(f'{k}={v!r}' for k, v in given.items())})"
+    words = ["mpirun", "-n", str(settings["ranks"])] * (settings["ranks"] > 1)
+    words += ["mpiswarm", "run", *problem.get("typed", [])]
+    words += [f"--{k.replace('_', '-')}" + f"={v}" * (v is not True) for k, v in given.items()]
+    words += [f"--set={name}={as_typed(value)}" for name, value in options.items()]
+    return shlex.join(words)[:MOST_TEXT]
+
+
+def _described(problem: dict[str, Any]) -> str:
+    """Without the folders of the machine that it ran on."""
+    shown = {k: v for k, v in problem.items() if k not in ("base", "origin", "typed", *RUN_OPTIONS)}
+    return (
+        "" if problem.get("python") else json.dumps(shown, indent=1, ensure_ascii=False)[:MOST_TEXT]
+    )

@@ -32,7 +32,7 @@ SAVE_SHARE = 0.02  # of the time; a larger file is saved less often
 ATTEND_SECONDS = 0.01  # soon enough for whole runs
 
 # These cannot change a run that finished, so they may be changed to get past one that did not.
-_HARMLESS = ("on_error", "max_failures", "seed")
+_HARMLESS = ("on_error", "max_failures", "seed", "log_limit")
 
 Cell = tuple[str, int, int, int]  # an experiment, and the positions of a problem, method and seed
 Finished = list[tuple[Cell, Row]]
@@ -160,6 +160,8 @@ def _full_settings(spec: dict[str, Any], wanted: dict[str, Any]) -> dict[str, An
     resolved |= resolved.pop("options")
     del resolved["asynchronous"]  # a study's runs have one rank each
     del resolved["project"]  # where it matters, it shows in the problem's fingerprint
+    if spec.get("keep_best"):
+        raise InputError("a study keeps no directories; `mpiswarm run` can")
     if resolved["log_evaluations"]:
         raise InputError("a study keeps no log of evaluations; `mpiswarm run` can")
     return {key: resolved[key] for key in resolved if key not in _HARMLESS}
@@ -182,6 +184,7 @@ def _run(designs: dict[str, Design], cell: Cell) -> Row:
     name, problem, method, seed = cell
     design = designs[name]
     spec, settings = design.run(problem, method, seed)
+    settings |= {"options": {**settings.get("options", {}), "log_limit": 0}}
     try:
         result = solve(spec, Request(**settings), World(None))
     except (InputError, RunError) as error:

@@ -1,6 +1,5 @@
 """Find a table of results, problems down and methods across, among the cells of a CSV file."""
 
-import csv
 import re
 from collections import Counter
 from pathlib import Path
@@ -8,19 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, clipped
-from .cells import Row, decimal_mark, number, numeric, read_csv, split
+from ..tables.cells import MISSING, SUMMARY, Row, decimal_mark, number, numeric, read_csv, split
 from .scores import MAX_NAME, Scores
 
 MAX_METHODS = 500  # papers compare a few dozen
 MAX_CELLS = 200_000  # as many as a study has runs
 
-_SUMMARY = re.compile(
-    r"(?:(?:grand )?totals?|sum|mean|average|avg\.?|median|(?:\w+ )?rank(?:s|ing)?):?"
-)
 # Headings of the column of names; of columns that number or size the problems; and empty cells.
 _NAMES = re.compile(r"#? ?(?:(?:test )?(?:function|problem|benchmark|dataset)s?(?:[ _]name)?|name)")
 _NUMBERING = re.compile(r"|#|n[or]\.?|n°|№|number|id|index|row|unnamed: \d+|dim(?:ension)?s?\.?")
-_MISSING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan"}
+_REMEDY = "give compare --decimal point or --decimal comma, or "
 
 
 def read_table(path: Path, *, maximize: bool = False, decimal: str | None = None) -> Scores:
@@ -28,10 +24,15 @@ def read_table(path: Path, *, maximize: bool = False, decimal: str | None = None
     text, notes = read_csv(path)
     try:
         separator, rows = split(text)
+        if separator is None:
+            raise InputError(
+                "found no numbers; expected a row of method names, then a row for each problem, "
+                "separated by commas, semicolons or tabs"
+            )
         methods, body = _frame(_rectangle(rows), notes)
-        mark = decimal or decimal_mark(body, separator)
+        mark = decimal or decimal_mark([(n, row[1:]) for n, row in body], separator, _REMEDY)
         values = np.array([_numbers(row, methods, mark) for row in body])
-    except (InputError, csv.Error) as error:
+    except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return Scores(
         problems=[cells[0] for _, cells in body],
@@ -103,7 +104,7 @@ def _wordy_columns(rows: list[Row]) -> list[int]:
     for _, cells in rows:
         if any(found := list(map(numeric, cells))):
             for at, cell in enumerate(cells):
-                surplus[at] += -1 if found[at] else cell.lower() not in _MISSING
+                surplus[at] += -1 if found[at] else cell.lower() not in MISSING
     return [at for at, words in enumerate(surplus) if words > 0]
 
 
@@ -141,7 +142,7 @@ def _body(rows: list[Row], header: list[str], lead: int, notes: list[str]) -> li
         label = cells[lead] or cells[0]
         units = not cells[lead] and not any(map(numeric, cells))
         footnote = sum(map(bool, cells)) == bool(label)
-        if units or footnote or any(_SUMMARY.fullmatch(cells[at].lower()) for at in (0, lead)):
+        if units or footnote or any(SUMMARY.fullmatch(cells[at].lower()) for at in (0, lead)):
             notes.append(f"line {line} ({clipped(label)!r}) is not a problem's results; left out")
         else:
             body.append((line, cells))
@@ -222,7 +223,7 @@ def _numbers(row: Row, methods: list[str], mark: str) -> list[float]:
     values = []
     for method, cell in zip(methods, cells, strict=True):
         value = number(cell, mark)
-        if value is None and cell.lower() not in _MISSING:
+        if value is None and cell.lower() not in MISSING:
             raise InputError(
                 f"line {line}: {clipped(cell)!r} ({method} on {problem}) is not a number"
             )

@@ -46,7 +46,7 @@ def command(
 
     FILE is a study's HDF5 file, or a CSV with problems as rows and methods as columns.
     """
-    from ..analysis import report, scores, statistics, table
+    from ..analysis import scores, statistics, table, writers
     from ..store import study
 
     chosen = [name for name, given in formats.items() if given] or ["text"]
@@ -68,7 +68,7 @@ def command(
     comparison = statistics.compare(
         values.select(problem, method), by=by, alpha=alpha, control=control
     )
-    click.echo(report.WRITERS[chosen[0]](comparison))
+    click.echo(writers.WRITERS[chosen[0]](comparison))
     if chosen == ["csv"]:
         for note in comparison["notes"]:
             click.echo(f"mpiswarm: note: {note}", err=True)

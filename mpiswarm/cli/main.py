@@ -12,7 +12,7 @@ import click
 from .. import __version__
 from ..errors import InputError, Interrupted, RunError, exit_code, unknown
 from ..parallel import launch
-from . import compare, doctor, listing, merge, plot, resume, run, show, study
+from . import compare, doctor, listing, merge, plot, report, resume, run, show, study, trial
 
 
 class _Commands(click.Group):
@@ -30,7 +30,7 @@ def group() -> None:
     """A particle-swarm optimiser that runs over MPI. Try: mpirun -n 8 mpiswarm run"""
 
 
-for _module in (run, resume, show, plot, study, merge, compare, listing, doctor):
+for _module in (run, trial, resume, show, plot, report, study, merge, compare, listing, doctor):
     group.add_command(_module.command)
 
 

@@ -36,6 +36,9 @@ This was the built-in demonstration. To optimise a problem of your own:
 @click.option("--swarms", metavar="K", help="The number of swarms.")
 @click.option("--particles", metavar="N", help="Particles in each swarm.")
 @click.option("--seed", metavar="S", help="[default: drawn, printed and stored]")
+@click.option(
+    "--start-from", multiple=True, metavar="FILE", help="Learn from an earlier run or a CSV table."
+)
 @click.option("-o", "--output", metavar="FILE.h5", help="[default: a fresh name]")
 @click.option("--force", is_flag=True, help="Replace the output file if it exists.")
 @limits_and_display
@@ -53,8 +56,10 @@ def command(
 
     def read() -> tuple[dict[str, Any], dict[str, Any]]:
         spec, run = ({}, {}) if file is None else read_problem_file(file)
+        typed = _typed(file, {name: flags[name] for name in (*PROBLEM_FLAGS, "start_from")})
         spec = override(spec, {name: flags.pop(name) for name in PROBLEM_FLAGS})
-        run |= {name: value for name, value in flags.items() if value is not None}
+        spec |= {"typed": typed} if spec else {}
+        run |= {name: value for name, value in flags.items() if value not in (None, ())}
         return spec, run | {"options": run.get("options", {}) | options}
 
     with watched(as_json, quiet) as (world, terminal):
@@ -62,5 +67,17 @@ def command(
         output = Output(
             run.pop("output", None), force, run.pop("checkpoint_every", None), then_exit=True
         )
-        terminal.result = solve(spec, Request(**run), world, output=output, observer=terminal)
+        earlier, request = run.pop("start_from", None), Request(**run)
+        terminal.result = solve(
+            spec, request, world, output=output, start_from=earlier, observer=terminal
+        )
         terminal.postscript = "" if spec else OWN_PROBLEM
+
+
+def _typed(file: str | None, flags: dict[str, Any]) -> list[str]:
+    """The words that gave the problem."""
+    words = [file] if file else []
+    for name, given in flags.items():
+        for value in given if isinstance(given, tuple) else [given] * (given is not None):
+            words.append("--" + name.replace("_", "-") + f"={value}" * (value is not True))
+    return words

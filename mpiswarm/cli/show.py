@@ -2,30 +2,37 @@
 
 import csv
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import InputError
 
+if TYPE_CHECKING:
+    from ..engine.result import Result
+
+ROWS_AT_ONCE = 10_000  # that are turned into Python values
+
 
 @click.command("show")
 @click.argument("file", metavar="FILE.h5")
 @click.option("--json", "as_json", is_flag=True, help="The result as one JSON object.")
-@click.option("--csv", "as_csv", is_flag=True, help="Every evaluation if logged, else the trace.")
-def command(file: str, as_json: bool, as_csv: bool) -> None:
+@click.option("--csv", "as_csv", is_flag=True, help="The trace; with log_evaluations, the log.")
+@click.option("--evaluations", is_flag=True, help="The evaluations and their outputs, as CSV.")
+def command(file: str, as_json: bool, as_csv: bool, evaluations: bool) -> None:
     """Print a run's result, even while the run goes on."""
     from ..api import load
     from ..methods.settings import as_typed
     from . import summary
 
-    if as_json and as_csv:
-        raise InputError("give --json or --csv, not both")
+    if as_json and (as_csv or evaluations):
+        raise InputError(f"give --json or --{'csv' if as_csv else 'evaluations'}, not both")
     result = load(file)
     options = result.settings["options"]
-    if as_csv:
-        rows = _evaluations(file) if options["log_evaluations"] else _trace(result.trace)
+    if as_csv or evaluations:
+        rows = _log(file) if options["log_evaluations"] else _trace(result.trace)
+        rows = _evaluations(result, file) if evaluations else rows
         csv.writer(sys.stdout, lineterminator="\n").writerows(rows)
         sys.stdout.flush()
     elif as_json:
@@ -35,7 +42,7 @@ def command(file: str, as_json: bool, as_csv: bool) -> None:
         click.echo("settings     " + " ".join(f"{k}={as_typed(v)}" for k, v in options.items()))
 
 
-def _trace(trace: dict[str, Any]) -> Iterator[list[Any]]:
+def _trace(trace: dict[str, Any]) -> Iterator[Sequence[Any]]:
     by_swarm = ["gbest", *sorted(k for k, v in trace.items() if v.ndim == 2 and k != "gbest")]
     yield ["step", "nfev", "swarm", *by_swarm]
     for i, (step, nfev) in enumerate(zip(trace["step"], trace["nfev"], strict=True)):
@@ -43,7 +50,23 @@ def _trace(trace: dict[str, Any]) -> Iterator[list[Any]]:
             yield [step, nfev, swarm, *values]
 
 
-def _evaluations(file: str) -> Iterator[list[Any]]:
+def _evaluations(result: "Result", file: str) -> Iterator[Sequence[Any]]:
+    from ..text import cell
+
+    columns, count = result.evaluations, len(result.evaluations["f"])
+    if count < result.nfev:
+        why = "log_limit or log_evaluations keeps more"
+        if not count:
+            raise InputError(f"{file} has kept no evaluations; the option {why}")
+        click.echo(f"mpiswarm: {count:,} of {result.nfev:,} evaluations are kept; {why}", err=True)
+    yield [cell(name) for name in columns]
+    for start in range(0, count, ROWS_AT_ONCE):
+        part = [column[start : start + ROWS_AT_ONCE].tolist() for column in columns.values()]
+        for row in zip(*part, strict=True):
+            yield [cell(v) if isinstance(v, str) else v if v == v else "" for v in row]
+
+
+def _log(file: str) -> Iterator[Sequence[Any]]:
     from ..evaluations import CACHED, STATUS
     from ..problems.space.space import Space
     from ..store import run_file

@@ -36,7 +36,7 @@ def command(
     Whole runs are spread over the ranks. Runs that the output already holds are kept, so the
     same command carries on after an interruption.
     """
-    from ..analysis import report, scores
+    from ..analysis import scores, writers
     from ..analysis.study import run_study
     from ..parallel.world import World
     from .meter import Meter
@@ -75,7 +75,7 @@ def command(
         for name, each in study.experiments.items():
             if each.done.all() and name in (experiment or study.experiments):
                 heading = f"{study.title}, {name}" if len(study.experiments) > 1 else study.title
-                click.echo(report.means(heading, scores.from_study(study, name)) + "\n")
+                click.echo(writers.means(heading, scores.from_study(study, name)) + "\n")
     onward = "merge" if share[1] > 1 else "compare"
     click.echo(
         "{} holds {} of {} runs".format(output, *study.count())

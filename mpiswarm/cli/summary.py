@@ -2,9 +2,16 @@
 
 import json
 import math
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-from ..engine.result import Result
+from ..analysis import limits
+from ..engine.result import Result, space_of
+from ..errors import InputError
+from ..problems.programs import designs
+from ..store import run_file
 
 SHOWN_COORDINATES, SHOWN_VARIABLES = 8, 60
 
@@ -31,31 +38,68 @@ def headline(settings: dict[str, Any]) -> str:
     )
 
 
-def _point(variables: dict[str, Any]) -> str:
+def point(variables: dict[str, Any], on_bounds: Mapping[str, str]) -> str:
+    """By name; or as a list, if the variables have none."""
     values = [f"{v:.10g}" if isinstance(v, float) else repr(v) for v in variables.values()]
-    if list(variables) == [f"x{i}" for i in range(len(values))]:
-        if len(values) <= 2 * SHOWN_COORDINATES:
-            return f"[{', '.join(values)}]"
-        some = (f"{value:.4g}" for value in list(variables.values())[:SHOWN_COORDINATES])
-        return f"[{', '.join(some)}, ...] ({len(values)} values; --json has all)"
-    lines = [f"{name} = {value}" for name, value in zip(variables, values, strict=True)]
-    if len(lines) > SHOWN_VARIABLES:
-        lines[SHOWN_VARIABLES:] = ["... (--json has all)"]
-    return "\n".join(lines)
+    if list(variables) != [f"x{i}" for i in range(len(values))]:
+        marks = {name: f"  (on its {side} bound)" for name, side in on_bounds.items()}
+        pairs = zip(variables, values, strict=True)
+        return some([f"{name} = {value}{marks.get(name, '')}" for name, value in pairs])
+    text = f"[{', '.join(values)}]"
+    if len(values) > 2 * SHOWN_COORDINATES:
+        first = (f"{value:.4g}" for value in list(variables.values())[:SHOWN_COORDINATES])
+        text = f"[{', '.join(first)}, ...] ({len(values)} values; --json has all)"
+    marked = [f"{name} ({side})" for name, side in on_bounds.items()]
+    if len(marked) > SHOWN_COORDINATES:
+        marked[SHOWN_COORDINATES:] = [f"and {len(marked) - SHOWN_COORDINATES:,} more"]
+    return text + f"\non a bound: {', '.join(marked)}" * bool(marked)
+
+
+def some(lines: Sequence[str]) -> str:
+    """As many as a summary has room for."""
+    more = ["... (--json has all)"] * (len(lines) > SHOWN_VARIABLES)
+    return "\n".join([*lines[:SHOWN_VARIABLES], *more])
+
+
+def constraint(standing: limits.Standing) -> str:
+    """One line."""
+    name, value, _, _, state = standing
+    state = "not active" if state == "met" else state
+    return f"{name} = {value:.6g}, {standing.limit}: {state} (margin {standing.margin:.3g})"
+
+
+def as_rows(rows: Mapping[str, str]) -> str:
+    """Each text beside its label."""
+    return "\n".join(f"{k:<13}{text}".replace("\n", "\n" + " " * 13) for k, text in rows.items())
+
+
+def _designs(path: str | None) -> list[str]:
+    home = designs.home(os.path.realpath(path or ""))
+    if path and os.path.isdir(home):
+        with suppress(InputError):
+            kept = designs.kept(home, run_file.read(path)[1].run_id)
+            return [f"{os.path.relpath(folder)}  ({each['f']:.6g})" for folder, each in kept]
+    return []
 
 
 def as_text(result: Result, path: str | None) -> str:
     """The short summary."""
     rows = {"run": headline(result.settings), "best value": "none"}
     if result.violation < math.inf:
-        rows |= {"best value": f"{result.fun:.12g}", "best point": _point(result.variables)}
+        rows["best value"] = f"{result.fun:.12g}"
+        rows["best point"] = point(result.variables, limits.on_bounds(space_of(result), result.x))
         if math.isnan(result.standard_error):
             rows["best value"] += " (one noisy draw, so it is probably too good)"
         elif result.standard_error:
             rows["best value"] += f" (a mean, with a standard error of {result.standard_error:.2g})"
+        standings = limits.of_result(result)
+        limited = {each.name for each in standings}
+        if others := [f"{k} = {v:.10g}" for k, v in result.outputs.items() if k not in limited]:
+            rows["outputs"] = some(others)
         if result.settings["constrained"]:
             missed = f"NOT met: the least violation is {result.violation:.6g}"
-            rows["constraints"] = missed if result.violation else "met"
+            lines = [missed if result.violation else "met", *map(constraint, standings)]
+            rows["constraints"] = some(lines)
     rows["evaluations"] = (
         f"{result.nfev:,} in {_counted(result.nit, 'step')} and {duration(result.seconds)}"
     )
@@ -67,10 +111,12 @@ def as_text(result: Result, path: str | None) -> str:
     if result.exchange and (attempts := int(result.exchange["attempts"].sum())):
         rows["exchanges"] = f"{int(result.exchange['accepts'].sum()):,} of {attempts:,} accepted"
     rows |= {"stopped": result.message, "file": str(path)}
-    return "\n".join(f"{k:<13}{text}".replace("\n", "\n" + " " * 13) for k, text in rows.items())
+    if kept := _designs(path):
+        rows["best designs"] = some(kept)
+    return as_rows(rows)
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
     """JSON has no infinity and no NaN."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -80,9 +126,10 @@ def as_json(result: Result, path: str | None) -> str:
     names = ("fun", "nfev", "nit", "seed", "message", "seconds", "success", "violation", "failures")
     return json.dumps(
         {
-            **{name: _finite(getattr(result, name)) for name in (*names, "standard_error", "busy")},
-            "x": [_finite(value) for value in result.x.tolist()],
-            "variables": {name: _finite(value) for name, value in result.variables.items()},
+            **{name: finite(getattr(result, name)) for name in (*names, "standard_error", "busy")},
+            "x": [finite(value) for value in result.x.tolist()],
+            "variables": {name: finite(value) for name, value in result.variables.items()},
+            "outputs": {name: finite(value) for name, value in result.outputs.items()},
             **{name: result.settings[name] for name in ("method", "swarms", "particles")},
             "settings": result.settings,
             "exchange": {name: counts.tolist() for name, counts in result.exchange.items()},

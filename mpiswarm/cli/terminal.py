@@ -34,6 +34,13 @@ def _stdout_to_stderr() -> Iterator[None]:
 
 
 @contextmanager
+def joined(as_json: bool) -> Iterator[World]:
+    """The ranks of the job, for a block that runs the user's code."""
+    with World.launched() as world, _stdout_to_stderr() if as_json else nullcontext():
+        yield world
+
+
+@contextmanager
 def watched(as_json: bool, quiet: bool) -> Iterator[tuple[World, Terminal]]:
     """Join the job, and afterwards print the result that the block left in the terminal."""
     terminal, root = Terminal(quiet), True
@@ -43,7 +50,7 @@ def watched(as_json: bool, quiet: bool) -> Iterator[tuple[World, Terminal]]:
             click.echo((summary.as_json if as_json else summary.as_text)(result, terminal.output))
 
     try:
-        with World.launched() as world, _stdout_to_stderr() if as_json else nullcontext():
+        with joined(as_json) as world:
             root = world.rank == 0
             try:
                 yield world, terminal

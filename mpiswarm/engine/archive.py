@@ -1,21 +1,25 @@
 """A run's file: checkpoints going into it, and coming back out. Only rank 0 touches it."""
 
+import math
 import time
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError
+from ..evaluations import Evaluations
 from ..parallel.mailbox import hosted
 from ..parallel.post import Tag
-from ..problems.programs import scratch
-from ..store import journal, run_file
+from ..problems.programs import designs, scratch
+from ..store import journal, log, run_file
 from ..store.checkpoint import Checkpoint, Counters, packed, unpacked
 from ..store.claim import Claim
 from ..store.files import WriteError
-from ..store.run_file import Summary
+from ..store.run_file import Earlier, Summary
 from ..swarm.state import State
 from .driver import Driver
+from .past import outputs_at
 from .result import trace_entries
 
 CHECKPOINT_SECONDS = 10.0
@@ -32,17 +36,16 @@ class Place(NamedTuple):
     every: float | None  # seconds between checkpoints
     force: bool
 
-    @property
-    def failures(self) -> str:
-        """The folder in which failed programs are kept."""
-        return f"{self.path}.failures"
-
 
 class Archive:
-    """One host's part in the file. Rank 0 holds the claim."""
+    """One host's part in the file. Rank 0 holds the claim, and after its last write the `log`."""
 
-    def __init__(self, driver: Driver, place: Place, claim: Claim | None) -> None:
-        self._driver, self._place, self._claim = driver, place, claim
+    def __init__(
+        self, driver: Driver, place: Place, claim: Claim | None, earlier: Earlier | None
+    ) -> None:
+        self._driver, self._place, self._claim, self._earlier = driver, place, claim, earlier
+        self.log: Evaluations | None = None
+        self._written: Summary | None = None
         self._path, self._post = Path(place.path), driver.post
         self._logs = driver.run.settings.options["log_evaluations"]
         self._next = 0.0
@@ -65,7 +68,8 @@ class Archive:
         if fresh:
             journal.drop(self._path)
             if self._place.force:
-                scratch.forget(self._place.failures)
+                scratch.forget(scratch.failures(self._place.path))
+                scratch.forget(designs.home(self._place.path))
         self._wait_after(0.0)
 
     def save(self, last: bool = False) -> Summary | None:
@@ -75,15 +79,16 @@ class Archive:
             return None
         summary, checkpoint = found
         try:
-            self.write(summary, checkpoint, last)
+            summary = self.write(summary, checkpoint, last)
         except WriteError as error:
             for _ in checkpoint.blocks:  # the other hosts may still wait to be asked
                 pass
             raise Unsaved(str(error), summary) from None
         finally:
             self._wait_after(time.monotonic() - start)
-        if last or not self._logs:
-            journal.drop(self._path, self._place.run_id, None if last else driver.outdated)
+        if last or not self._logs:  # whose journals in version 1 were not named as a log
+            outdated = math.inf if driver.outdated is None else driver.outdated
+            journal.drop(self._path, self._place.run_id, None if last else outdated)
         return summary
 
     def write(
@@ -92,14 +97,26 @@ class Archive:
         checkpoint: Checkpoint | None = None,
         last: bool = False,
         fresh: bool = False,
-    ) -> None:
-        """Replace the file, on rank 0. The `last` write moves a log's journals into it."""
+    ) -> Summary:
+        """Replace the file, on rank 0. The `last` write moves the log from the journals into it,
+        and adds the best point's outputs to the summary."""
         assert self._claim is not None
-        log = run_file.read_history(self._path) if last and self._logs else None
-        if log is not None and checkpoint and not self._driver.run.settings.asynchronous:
-            log = log[log.step <= summary.nit]  # an abandoned step may lie beyond the end
-        arrays = self._driver.run.problem.arrays
-        run_file.write(self._claim, summary, self._identity, arrays, checkpoint, log, fresh)
+        run, before = self._driver.run, self._written
+        if before and before.outputs and (before.x == summary.x).all():
+            summary = replace(summary, outputs=before.outputs)
+        if last:
+            history = run_file.read_history(self._path)
+            parts = [*filter(None, [run.problem.earlier]), history]
+            outputs = outputs_at(summary.x, parts, run.described)
+            summary = replace(summary, outputs=outputs or summary.outputs)
+            self.log = log.within(history, run.mebibytes)
+            if checkpoint and not run.settings.asynchronous and self.log:
+                past_end = self.log.step > summary.nit  # of an abandoned step
+                self.log = self.log[~past_end] if past_end.any() else self.log
+        parts_of_file = run.problem.arrays, checkpoint, self.log, fresh, self._earlier
+        run_file.write(self._claim, summary, self._identity, *parts_of_file)
+        self._written = summary
+        return summary
 
     def restore(self, saved: Summary | None) -> None:
         """Deal the checkpoint out to the hosts, however many there were when it was made."""

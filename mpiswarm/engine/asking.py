@@ -16,6 +16,7 @@ from ..parallel.signals import Signals
 from ..parallel.world import World
 from ..problems.space.space import is_table
 from ..store.checkpoint import Checkpoint, Counters, packed, unpacked
+from ..store.log import Log
 from ..store.run_file import Summary
 from ..swarm.layout import Array
 from ..swarm.state import State, copied
@@ -42,12 +43,19 @@ class _Copy(NamedTuple):
 class Asking:
     """`driver` is replaced when the run turns asynchronous."""
 
-    def __init__(self, driver: LockStep | Asynchronous) -> None:
+    def __init__(self, driver: LockStep | Asynchronous, told: Evaluations | None = None) -> None:
         self.driver, self.problem = driver, driver.run.problem
+        self.notes = self.problem.notes  # for the caller to take
+        self._log = Log(driver.run.mebibytes, full=self.notes.append)
+        self._before = [told] if told else []  # the log of the file that it was loaded from
         self._asked: Task | None = None  # last, until any result is told
         self._copy: _Copy | None = None  # of the lock-step run; None for its start
         self._since: list[Evaluations] = []  # the steps after that
         self._starved = False  # the last `ask` gave nothing, and no result has come since
+
+    def history(self) -> list[Evaluations]:
+        """What has been told, as far as it is kept."""
+        return self._before + self._log.held()
 
     def ask(self, count: Any) -> Array:
         """So many new points; or for None a step's, which stay the same until results come."""
@@ -121,6 +129,7 @@ class Asking:
 
     def _step(self, driver: LockStep, task: Task, evaluations: Evaluations) -> None:
         self._asked = None
+        self._log.add(evaluations, task, urgent=False)
         driver.tell(task, [evaluations])
         driver.meet()
         self._since.append(evaluations)
@@ -136,7 +145,12 @@ class Asking:
             ledger.admit(x, ledger.numbered % swarms) if number is None else number
             for number, x in zip(ledger.identify(evaluations.x), evaluations.x, strict=True)
         ]
-        driver.finish(evaluations.replace(number=numbers, seconds=0.0))
+        steps = np.array(numbers) // driver.run.settings.step_size + 1
+        own = [ledger.running[number].proposals[0].swarm for number in numbers]
+        evaluations = evaluations.replace(number=numbers, step=steps, swarm=own, seconds=0.0)
+        rows = evaluations.in_order()
+        self._log.add(rows, Task(rows.x, rows.number, rows.swarm, 0), urgent=False)
+        driver.finish(evaluations)
         driver.exchange(width)
         driver.judge(news=True)
 
@@ -185,11 +199,13 @@ class Asking:
         return summary, checkpoint._replace(shared=shared)
 
     @classmethod
-    def restored(cls, run: Run, saved: Summary, checkpoint: Checkpoint) -> "Asking":
+    def restored(
+        cls, run: Run, saved: Summary, checkpoint: Checkpoint, told: Evaluations
+    ) -> "Asking":
         """The run that gave `checkpoint`, with the same points outstanding."""
         (counters, version, shared, blocks), problem = checkpoint, run.problem
         problem.starts = shared[PREFIX + "starts"]
-        self = cls(driver := driver_of(run, World(None), Signals()))
+        self = cls(driver := driver_of(run, World(None), Signals()), told)
         trace = trace_entries(saved, problem, run.settings.rule.controls, counters.step)
         state = State(version, shared, list(unpacked(blocks)))
         driver.restore(counters, copied(state), *trace)

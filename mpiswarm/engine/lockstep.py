@@ -59,7 +59,7 @@ class LockStep:
         self._failures = self._skipped = 0  # on this host, since the last barrier
         self._busy = 0.0  # seconds, likewise
         self._layout = _Layout(self._method.counts(1), self.mail.mine)
-        self._in_kernel = problem.builtin is not None and not settings.options["log_evaluations"]
+        self._in_kernel = problem.builtin is not None and not (run.mebibytes or problem.earlier)
 
     @property
     def end(self) -> End:
@@ -87,6 +87,7 @@ class LockStep:
                     break
             if self.meet(hooks.due):
                 self._checkpoint = self.step
+                history.flush()
                 hooks.save()
                 self.barrier.saved()
 

@@ -2,7 +2,9 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from ..store import run_file
 from ..store.checkpoint import Counters
 from ..store.run_file import Summary
 from ..swarm.layout import VALUE, VIOLATION, Array
+from .past import InFile, Past
 from .tracker import CONTROLS, POINT, Snapshot, best_by_step
 
 
@@ -38,6 +41,29 @@ class Result:
     exchange: dict[str, Array] = field(repr=False)  # attempts and accepts, by pair of rungs
     standard_error: float = field(default=0.0, repr=False)  # of fun, if the objective is noisy
     busy: float = field(default=math.nan, repr=False)  # the ranks' share of time in evaluations
+    _past: Past | None = field(default=None, repr=False)
+
+    @cached_property
+    def outputs(self) -> dict[str, float]:
+        """The named outputs and the constraints' values at `x`. Empty in a callback."""
+        return self._past.best(self.x, self.settings) if self._past else {}
+
+    @cached_property
+    def evaluations(self) -> dict[str, Array]:
+        """The evaluations that were kept, as columns that `pandas.DataFrame` takes."""
+        return self._past.columns(self.settings) if self._past else {}
+
+
+def space_of(result: Result) -> Space:
+    """The variables of a result that a run or a file gave."""
+    assert result._past is not None
+    return result._past.space
+
+
+def log_of(result: Result) -> Evaluations:
+    """Its `evaluations`, as records."""
+    assert result._past is not None
+    return result._past.log(result.settings)
 
 
 def to_summary(
@@ -85,10 +111,16 @@ def trace_entries(
     return np.column_stack([trace["step"], trace["nfev"]])[kept], values[kept]
 
 
-def to_result(summary: Summary, space: Space) -> Result:
+def to_result(
+    summary: Summary,
+    space: Space,
+    history: Sequence[Evaluations] | InFile = (),
+    earlier: Evaluations | None = None,
+) -> Result:
     """The public face of a summary."""
     same = ("x", "nfev", "nit", "success", "message", "violation", "failures", "seconds", "busy")
     return Result(
+        _past=Past(space, history, summary.outputs, earlier),
         fun=summary.f,
         standard_error=summary.standard_error,
         variables=space.label(summary.x),
@@ -100,9 +132,13 @@ def to_result(summary: Summary, space: Space) -> Result:
 def read_result(path: str | os.PathLike[str]) -> Result:
     """A file's result, with the evaluations that its run has journalled since it was written."""
     summary, identity = run_file.read(path)
+    history: Sequence[Evaluations] | InFile = InFile(os.path.abspath(path), identity.run_id)
+    if not summary.settings["options"]["log_evaluations"]:  # else it may be of any size
+        summary, identity, *history = run_file.read_whole(path)
     if summary.status != "finished":
         summary = _with_journals(summary, *run_file.read_replay(path))
-    return to_result(summary, Space.restore(identity.space))
+    earlier = run_file.read_earlier(path)
+    return to_result(summary, Space.restore(identity.space), history, earlier and earlier[0])
 
 
 def _with_journals(summary: Summary, done: Counters, later: Evaluations) -> Summary:
@@ -115,7 +151,8 @@ def _with_journals(summary: Summary, done: Counters, later: Evaluations) -> Summ
     score = later.violation.item(best), later.fitness.item(best)
     estimated = summary.standard_error > 0  # which a lucky draw must not displace
     if score < (summary.violation, signed(summary.f, maximize)) and not estimated:
-        summary = replace(summary, x=later.x[best].copy(), f=later.f.item(best), violation=score[0])
+        x, f = later.x[best].copy(), later.f.item(best)
+        summary = replace(summary, x=x, f=f, violation=score[0], outputs={})
     return replace(
         summary,
         nfev=max(summary.nfev, nfev + len(later)),

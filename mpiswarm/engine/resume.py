@@ -1,5 +1,6 @@
 """Carrying a run on from its file."""
 
+import os
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import fields
@@ -20,14 +21,19 @@ from ..store.files import reading
 from ..store.run_file import Identity, StrPath, Summary
 from .archive import Place
 from .observer import Observer
+from .past import InFile
 from .result import Result, to_result
 from .run import Callback, Run
 from .session import Session
 from .settings import Request, Settings, check_options, checked, extended, with_driver, with_options
 from .start import Output, load_problem
+from .start_from import take_up
 from .stopping import End
 
-ESSENTIAL = {"the variables", "maximize", "the constraints", "the function", "residuals", "noisy"}
+ESSENTIAL = {
+    *("the variables", "maximize", "the constraints", "the function", "residuals", "noisy"),
+    *("the goals", "the fit"),
+}
 """Parts of a fingerprint whose change cannot be accepted: the saved state would not fit."""
 LAST_SECONDS = 5.0  # of a killed run, in which a scheduler's signals reach all its processes
 
@@ -61,7 +67,8 @@ def resume(
             identity = Identity(**told)
             if not going_on:
                 finished = Summary(**world.spread(saved and vars(saved)))
-                return to_result(finished, Space.restore(identity.space))
+                log = InFile(os.path.abspath(path), identity.run_id)
+                return to_result(finished, Space.restore(identity.space), log)
             if spec is None and identity.problem.get("external"):
                 raise InputError(
                     f"{path} was saved by an Optimizer, whose values come from outside; carry on "
@@ -72,10 +79,11 @@ def resume(
             check_options(settings.options, problem)
             if saved:
                 _check_unchanged(problem, identity, path, accept_changes)
+            earlier = take_up(run_file.read_earlier(path) if saved else None, problem, world)
             replay = Evaluations(*going_on[2])
             replay = replay.replace(x=problem.space.rounded(replay.x))  # version 1 did not round
             run = Run(problem, settings, world.size, callback, watcher)
-            session = Session(run, world, signals, place, claim, replay)
+            session = Session(run, world, signals, place, claim, earlier, replay)
             if session.archive:
                 session.archive.restore(saved)
             return session, saved
@@ -130,5 +138,5 @@ def _check_unchanged(problem: Problem, saved: Identity, path: StrPath, accept: b
         remedy = ". If the change leaves them valid, use --accept-changes" * (not essential)
         raise InputError(
             f"the problem has changed since {path} was written ({', '.join(changed)}), so its "
-            f"values may no longer hold; restore it, or start a new run{remedy}"
+            f"values may no longer hold; restore it, or start a new run with --start-from{remedy}"
         )

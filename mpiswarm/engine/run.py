@@ -9,10 +9,13 @@ from typing import Any
 
 from .. import __version__
 from ..problems.problem import Problem
+from ..store.history import History
+from ..store.journal import Journal
 from ..store.run_file import Identity
 from ..swarm import kernel
 from .memory import check_memory
 from .observer import Observer
+from .past import mebibytes
 from .result import Result
 from .settings import Settings
 
@@ -44,7 +47,20 @@ class Run:
         problem = self.problem
         about = {"problem": problem.title, "dim": problem.space.size, "maximize": problem.maximize}
         about |= {"constrained": problem.constrained, "ranks": self.ranks, "kernel": kernel.name()}
+        about |= {"noisy": problem.noisy, "goal": problem.outputs.goal}
+        about["constraints"] = [each.described() for each in problem.constraints]
         return asdict(self.settings) | about
+
+    @property
+    def mebibytes(self) -> float:
+        """The size of its log."""
+        return mebibytes(self.settings.options, self.problem.own)
+
+    def history(self, journal: Journal | None = None, **more: Any) -> History:
+        """For one rank. With noise, an earlier value is no reason not to evaluate a point."""
+        problem = self.problem
+        earlier, caches = None if problem.noisy else problem.earlier, self.settings.caches(problem)
+        return History(journal, earlier, self.mebibytes, caches, **more)
 
     def identity(self, run_id: str) -> Identity:
         """What ties a file to this run."""

@@ -1,8 +1,10 @@
 """One rank's part in a run, from its first step to its result, however it ends."""
 
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
+from operator import add
 from pathlib import Path
 
 from ..errors import Interrupted, RunError
@@ -17,7 +19,7 @@ from ..parallel.world import World
 from ..store.claim import Claim
 from ..store.history import History
 from ..store.journal import Journal
-from ..store.run_file import Summary
+from ..store.run_file import Earlier, Summary
 from ..swarm import kernel
 from .archive import Archive, Place, Unsaved
 from .asynchronous.dispatcher import Dispatcher
@@ -25,6 +27,7 @@ from .asynchronous.driver import Asynchronous
 from .driver import Hooks
 from .lockstep import LockStep
 from .observer import Relay
+from .past import InFile
 from .result import Result, to_result
 from .run import Run
 from .stopping import End
@@ -49,6 +52,7 @@ class Session:
         signals: Signals,
         place: Place | None,
         claim: Claim | None,
+        earlier: Earlier | None,
         replay: Evaluations | None = None,
     ) -> None:
         self._run, self._world, self._signals = run, world, signals
@@ -56,7 +60,7 @@ class Session:
         self._driver = self.archive = None
         if world.rank < run.settings.hosts(run.problem, world.size):
             self._driver = driver_of(run, world, signals)
-            self.archive = place and Archive(self._driver, place, claim)
+            self.archive = place and Archive(self._driver, place, claim, earlier)
 
     def complete(self, saved: Summary | None = None) -> Result:
         """Step to the end. On a failure, save what there is and raise it on every rank."""
@@ -68,7 +72,20 @@ class Session:
                 with suppress(RunError):  # the first failure is the one to tell
                     self._world.agree(partial(self._salvage, error))
             raise
-        return to_result(self._world.agree(self._finish), self._run.problem.space)
+        summary, problem = self._world.agree(self._finish), self._run.problem
+        return to_result(summary, problem.space, self._kept(), problem.earlier)
+
+    def _kept(self) -> Sequence[Evaluations] | InFile:
+        """The log. With a file, ranks need not each hold it; without, all give their parts."""
+        world = self._world
+        if self._place:
+            held = self.archive.log if self.archive else None
+            return InFile(self._place.path, self._place.run_id) if held is None else [held]
+        parts = self._history.held()
+        if world.size == 1:
+            return parts
+        own = [Evaluations.joined(parts).packed()] if parts else []
+        return [Evaluations(*each) for each in world.agree(partial(world.combine, own, add))]
 
     def _announce(self, saved: Summary | None) -> None:
         run, driver = self._run, self._driver
@@ -87,9 +104,9 @@ class Session:
         world, signals, place, run = self._world, self._signals, self._place, self._run
         relay = Relay(world, run.observer, run.problem, run.settings)
         journal = place and Journal(Path(place.path), place.run_id, world.rank)
-        logs, caches = run.settings.options["log_evaluations"], run.settings.caches(run.problem)
-        history = History(journal, self._replay, logs, caches, partial(relay.note, "journal"))
-        worker = Evaluator(run.problem, history, world, signals, relay.evaluated)
+        history = self._history = run.history(journal, replay=self._replay, note=relay.note)
+        unheard = place and (self._driver is None or (world.rank and run.settings.asynchronous))
+        worker = Evaluator(run.problem, history, world, signals, relay.evaluated, bool(unheard))
         due = self.archive.due if self.archive else bool
         hooks = Hooks(worker.attend, due, partial(self._checkpoint, relay), relay)
         world.handle(Tag.SIGNAL, lambda rank, number: signals.catch(number))
@@ -107,7 +124,7 @@ class Session:
     def _in_lock_step(self, worker: Evaluator, history: History, hooks: Hooks) -> None:
         world, problem = self._world, self._run.problem
         sending = POINT_SECONDS + COORDINATE_SECONDS * problem.space.size
-        scheduler = Scheduler(world.rank, world.size, sending, problem.batch, singly=history.logs)
+        scheduler = Scheduler(world.rank, world.size, sending, problem.batch, history.singly)
         executor = Local(worker, scheduler)
         if world.size > 1:
             executor = Ranks(worker, scheduler, world, _TASKS, _RESULTS)

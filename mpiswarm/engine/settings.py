@@ -2,6 +2,7 @@
 
 import math
 import secrets
+import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from ..errors import InputError, unknown
 from ..methods.asynchronous.base import AsyncMethod, OpenMailbox
 from ..methods.asynchronous.replication import AsyncReplication
-from ..methods.base import Mailbox, Method, Plan
+from ..methods.base import Known, Mailbox, Method, Plan
 from ..methods.replication import Replication
 from ..methods.settings import (
     Setting,
@@ -36,10 +37,13 @@ RUN_OPTIONS = {
     "project": Setting(True, switch, "move every point onto linear equalities and keep_feasible"),
     "stall_steps": Setting(None, optional(whole()), "stop after this many steps with no gain"),
     "stall_tolerance": Setting(0, number(0), "a gain up to this is no gain"),
-    "log_evaluations": Setting(False, switch, "store every evaluation in the file"),
+    "log_evaluations": Setting(False, switch, "keep every evaluation, with no limit"),
+    "log_limit": Setting(64, number(0, 1e9), "MiB of your own problem's evaluations to keep"),
     "cache": Setting(True, switch, "do not evaluate a wholly discrete point twice"),
 }
-OPTIONS_ON_RESUME = ("on_error", "max_failures", "stall_steps", "stall_tolerance", "cache")
+OPTIONS_ON_RESUME = (
+    *("on_error", "max_failures", "stall_steps", "stall_tolerance", "cache", "log_limit"),
+)
 _READERS = {
     "seed": whole(0, 2**63 - 1),
     "swarms": whole(1, 10**6),
@@ -128,9 +132,13 @@ class Settings:
 
     def plan(self, problem: Problem) -> Plan:
         """What the method is told."""
-        space = problem.space
+        space, seed, earlier = problem.space, self.seed, problem.earlier
+        known = None
+        if earlier:
+            known = Known(space.origins(earlier.x), earlier.violation, earlier.fitness)
+            seed ^= zlib.crc32(earlier.x.tobytes())  # or it would begin as the earlier run did
         return Plan(
-            seed=self.seed,
+            seed=seed,
             swarms=self.swarms,
             particles=self.particles,
             low=space.low,
@@ -142,7 +150,7 @@ class Settings:
             max_evals=self.max_evals,
             constrained=problem.constrained,
             equalities=problem.equalities,
-            stream=Stream(self.seed),
+            stream=Stream(seed),
             categorical=space.categorical,
             margins=problem.margins,
             polytope=problem.polytope,
@@ -150,6 +158,7 @@ class Settings:
             residuals=problem.residuals,
             noisy=problem.noisy,
             distinct=space.count() if self.caches(problem) else None,
+            known=known,
         )
 
 

@@ -13,9 +13,10 @@ from ..errors import InputError, Interrupted, RunError
 from ..methods.settings import number, read_one
 from ..parallel.signals import Signals
 from ..parallel.world import World
+from ..problems.checks import is_list
 from ..problems.problem import Problem, build
 from ..store.claim import Claim, InUse
-from ..store.run_file import StrPath
+from ..store.run_file import Earlier, StrPath
 from .archive import Place
 from .asynchronous.driver import Asynchronous
 from .lockstep import LockStep
@@ -24,6 +25,7 @@ from .result import Result
 from .run import Callback, Run
 from .session import Session, driver_of
 from .settings import Request, checked, resolve
+from .start_from import read_earlier, take_up
 
 IMPORT_SECONDS = 1.0  # after which a signal ends the import of a user's module: it may never return
 SWARMS_A_RANK = 50_000  # which take some ten seconds to set up and to checkpoint
@@ -52,7 +54,7 @@ def load_problem(
     inner = {name: options[name] for name in ("on_error", "tolerance", "project")}
     signals.break_from(time.perf_counter() + IMPORT_SECONDS)
     try:
-        return build({**spec, **inner, "scratch": place and place.failures})
+        return build({**spec, **inner, "run": place and (place.path, place.run_id)})
     except Interrupted as error:
         raise RunError(f"{error} before the run began") from None
     finally:
@@ -69,10 +71,22 @@ def _new_run(problem: Problem, request: Request, ranks: int, *watchers: Any) -> 
     return run
 
 
-def prepare(spec: Mapping[str, Any], request: Request) -> LockStep | Asynchronous:
+def _start_from(paths: Any, problem: Problem, world: World) -> Earlier | None:
+    """Rank 0 reads the files, and every rank's problem takes them up."""
+    if paths is None or (is_list(paths) and not paths):
+        return None
+    earlier, notes = (None, []) if world.rank else read_earlier(paths, problem)
+    problem.notes += notes
+    return take_up(earlier, problem, world)
+
+
+def prepare(
+    spec: Mapping[str, Any], request: Request, start_from: Any = None
+) -> LockStep | Asynchronous:
     """The driver of a run in this process alone, with no file; InputError if it cannot start."""
     request, signals = checked(request), Signals()
     problem = load_problem(spec, request.options, None, signals)
+    _start_from(start_from, problem, World(None))
     return driver_of(_new_run(problem, request, 1), World(None), signals)
 
 
@@ -82,6 +96,7 @@ def solve(
     world: World | None = None,
     *,
     output: Output | None = None,
+    start_from: Any = None,
     callback: Callback | None = None,
     observer: Observer | None = None,
 ) -> Result:
@@ -94,14 +109,17 @@ def solve(
             claim, place, asked = None, None, checked(request)
             if output is None and asked.options["log_evaluations"]:
                 raise InputError("log_evaluations needs an output file to store them in")
+            if output is None and spec.get("keep_best"):
+                raise InputError("keep_best needs an output file to keep the directories beside")
             if output and ranks.rank == 0:
                 claim = stack.enter_context(_claim_new(output))
                 place = output.place(claim, secrets.token_hex(8))
             told, where = ranks.spread([vars(asked), place])
             asked, place = Request(**told), where and Place(*where)
             problem = load_problem(spec, asked.options, place, signals)
+            earlier = _start_from(start_from, problem, ranks)
             run = _new_run(problem, asked, ranks.size, callback, watcher)
-            return Session(run, ranks, signals, place, claim)
+            return Session(run, ranks, signals, place, claim, earlier)
 
         if output:
             stack.enter_context(signals)

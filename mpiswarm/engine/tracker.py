@@ -100,6 +100,8 @@ class Tracker:
         self._in_marks = np.r_[:POINT, LANES : LANES + problem.space.dim]
         rows = min(trace_rows(settings.swarms), settings.steps or 2**63)
         self.trace = Trace(rows, len(mine), len(settings.rule.controls))
+        if (earlier := problem.earlier) and mine.start == 0 and not problem.noisy:
+            self.note([(0, 0, 1)], problem.space.origins(earlier.x[:1]), earlier)
 
     def note(self, spans: list[Span], points: Array, evaluations: Evaluations) -> None:
         """Keep any point that beats its swarm's best; ties go to the earliest."""

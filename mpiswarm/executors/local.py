@@ -15,7 +15,7 @@ from .base import Done, Work, Worker
 from .scheduler import CHUNK_SECONDS, Assign, Instructions, Scheduler
 
 JOURNAL_FROM_SECONDS = 1e-4
-"""Cheaper evaluations are not journalled: after a kill they are simply run again."""
+"""Cheaper evaluations need not be journalled at once: after a kill they are simply run again."""
 PATIENCE_SECONDS = 0.06
 """How long a stop signal waits for the step to end, well within what mpirun allows for saving."""
 REPORT_FROM_SECONDS = 1e-3  # a quicker chunk is the whole of its step, which soon meets a barrier
@@ -67,7 +67,10 @@ class Local(Generic[Work, Done]):
 
 
 class Evaluator:
-    """The `Worker` of a run. Every rank has one, whether it hosts swarms or not."""
+    """The `Worker` of a run. Every rank has one, whether it hosts swarms or not.
+
+    `urgent` says that this rank hears of no checkpoint, so it may hold no evaluation back.
+    """
 
     def __init__(
         self,
@@ -76,9 +79,10 @@ class Evaluator:
         post: Post,
         signals: Signals,
         report: Callable[[Evaluations, int, float], None],
+        urgent: bool,
     ) -> None:
         self._problem, self._history, self._report = problem, history, report
-        self._post, self._signals = post, signals
+        self._post, self._signals, self._urgent = post, signals, urgent
         self.cost = 0.0 if problem.builtin else CHUNK_SECONDS
         self.cancelled = False  # for good: the run has ended
         self._slow = problem.builtin is None  # so a step is worth journalling, and abandoning
@@ -97,8 +101,8 @@ class Evaluator:
             raise signals.interruption()
         self.cost = max(seconds / count, 0 if self._problem.batch else COST_DECAY * self.cost)
         self._slow = seconds > PATIENCE_SECONDS or seconds > JOURNAL_FROM_SECONDS * count
-        if self._history.logs or (self._slow and self.cost > JOURNAL_FROM_SECONDS):
-            self._history.append(evaluations, task.checkpoint)
+        dear = self._slow and self.cost > JOURNAL_FROM_SECONDS
+        self._history.append(evaluations, task, dear, self._urgent)
         if evaluations.failure or seconds > REPORT_FROM_SECONDS:
             self._report(evaluations, task.step, start)
         self._post.expect(self.cost)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -31,6 +31,14 @@ class Polytope(Protocol):
         """The nearest points inside; the same array if all are."""
 
 
+class Known(NamedTuple):
+    """Points that were evaluated before the run, the best first."""
+
+    points: Array
+    violation: Array
+    fitness: Array
+
+
 @dataclass(frozen=True)
 class Plan:
     """What is fixed for a run, and the same on every rank."""
@@ -55,6 +63,7 @@ class Plan:
     residuals: bool = False  # evaluations have them
     noisy: bool = False  # the same point may give another value
     distinct: int | None = None  # how many points there are, if none need be evaluated twice
+    known: Known | None = None  # a method should begin from these, and not ask for them
 
     def start(self, points: Array, first: int) -> None:
         """Put in any `starts` that fall among points whose numbers begin at `first`."""

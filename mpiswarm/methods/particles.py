@@ -26,7 +26,7 @@ from ..swarm.layout import (
     standing,
 )
 from ..swarm.state import State
-from .base import Mailbox, Method, Plan, budget_used, filling
+from .base import Known, Mailbox, Method, Plan, budget_used, filling
 from .coefficients import COMMON, scheduled
 from .saved import Saved, declared
 from .settings import Setting, is_share, length
@@ -88,6 +88,8 @@ class Particles(Method):
         for k in range(len(mail.mine)):
             self.place(k, 1, *self.box(k))
         self._last_start = -(-len(plan.starts) // (plan.swarms * plan.particles))  # its step
+        if plan.known:
+            self._inherit(plan.known)
 
     # What a method may override.
 
@@ -140,6 +142,18 @@ class Particles(Method):
         share = self.plan.stream.uniform(f.first + k, step, Purpose.VELOCITY, (f.particles, dim))
         f.v[k, :, :dim] = (2 * share - 1) * np.minimum(vmax, length(options["v0"], width))
         f.p_score[k] = np.inf
+
+    def _inherit(self, known: Known) -> None:
+        """Deal the best known points round the swarms as pbests. The particles start as ever, and
+        half of them remember nothing, so that a swarm does not close in at once."""
+        f, scores = self.flock, np.column_stack([known.violation, known.fitness])
+        start = f.x.copy()
+        for k, swarm in enumerate(self.mail.mine):
+            own = np.arange(swarm, len(scores), self.plan.swarms)[: -(-f.particles // 2)]
+            f.x[k, : len(own), : self.dim], f.score[k, : len(own)] = known.points[own], scores[own]
+        self.kernel.select(f)
+        f.x[:] = start
+        self._find_lost()
 
     def best_of(self, earlier: Array, later: Array) -> Array:
         """The better of two marks; the earlier if they tie."""

@@ -13,7 +13,7 @@ from ..errors import InputError, Interrupted, ObjectiveError, RunError, exit_cod
 from . import launch
 from .children import launcher_hidden
 from .post import Halt, Post, Tag
-from .tree import Tree
+from .tree import Merge, Tree
 
 T = TypeVar("T")
 
@@ -42,6 +42,10 @@ class World(Post):
     def spread(self, value: Any) -> Any:
         """Rank 0's value, on every rank."""
         return self._everyone.spread(value)
+
+    def combine(self, value: Any, merge: Merge) -> Any:
+        """The merge of every rank's value, on every rank."""
+        return self._everyone.combine(value, merge)
 
     def agree(self, work: Callable[[], T]) -> T:
         """Run `work` on every rank as one phase. If it raises anywhere, it raises everywhere.

@@ -71,6 +71,11 @@ def text(value: object, what: str) -> str:
     return value
 
 
+def paths(value: Any, what: str) -> list[str]:
+    """One file's name, or a list of them."""
+    return [text(each, what) for each in (value if is_list(value) else [value])]
+
+
 def takes(function: Callable[..., Any], count: int) -> bool:
     """Whether `function` can be called with this many arguments; true if it does not say."""
     try:

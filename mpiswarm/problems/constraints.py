@@ -1,5 +1,6 @@
 """Constraints in every accepted form, and how far points are from meeting them."""
 
+import math
 import sys
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -30,6 +31,7 @@ class Constraint:
     """low <= values <= high. With no `measure`, the objective itself reports the values."""
 
     who: str
+    name: str  # among the outputs of a result
     low: Floats
     high: Floats
     tolerance: float
@@ -38,6 +40,17 @@ class Constraint:
     fingerprint: Callable[[], dict[str, str]] = field(default=dict)
     matrix: Floats | None = None  # if it is linear
     held: Any = False  # by row, whether every point is moved to where it holds
+
+    @property
+    def sourceless(self) -> bool:
+        """Whether its values are those of an output of its name, or follow the objective's."""
+        return self.measure is None and self.pattern is None
+
+    def described(self) -> dict[str, Any]:
+        """As plain data, with None for no limit."""
+        ends = {"low": self.low.tolist(), "high": self.high.tolist()}
+        finite = {key: [v if math.isfinite(v) else None for v in end] for key, end in ends.items()}
+        return {"name": self.name, **finite, "tolerance": self.tolerance, "output": self.sourceless}
 
     def linear(self) -> Linear:
         """The rows that are `held`."""
@@ -108,6 +121,10 @@ def read_constraints(
         table = _own_form(each, who, space, base, hold)
         constraints.append(_read(table, who, space, base, default, skip))
         constraints[-1].held = constraints[-1].held & hold
+        if isinstance(given, Mapping) and each is not given:  # SciPy's forms hold no name
+            constraints[-1].name = str(list(given)[number - 1] if name == number else name)
+        elif name != number:
+            constraints[-1].name = str(name)
     return constraints
 
 
@@ -167,7 +184,7 @@ def _read(
     if "keep_feasible" in table and "coefficients" not in table:
         raise InputError(f"{who}: keep_feasible needs coefficients, since it is for linear ones")
     tolerance = _tolerance(table.get("tolerance", tolerance), f"{who}: tolerance")
-    constraint = Constraint(who, *_limits(table, who), tolerance)
+    constraint = Constraint(who, who, *_limits(table, who), tolerance)
     if "function" in table:
         loaded, args = load(table["function"], base, who), as_args(table.get("args"))
         batch = checks.flag(table.get("batch"), f"{who}: batch")

@@ -7,19 +7,23 @@ from typing import Any
 from ..errors import InputError
 from ..text import read_toml
 from . import checks, constraints
+from .outputs import SENSES
 from .space.variables import as_table, by_name
 from .specs import DEFAULT_FUNCTION, KEYS, SOURCES
 
 RUN_KEYS = (
     *("method", "swarms", "particles", "seed", "steps", "max_evals", "max_time", "target"),
-    *("checkpoint_every", "output", "options", "asynchronous"),
+    *("checkpoint_every", "output", "options", "asynchronous", "start_from"),
 )
 _OPTIONS = (
     *("on_error", "tolerance", "max_failures", "stall_steps", "stall_tolerance"),
-    *("log_evaluations", "cache"),
+    *("log_evaluations", "log_limit", "cache"),
 )
 # Keys that may also name a fixed variable: x0, and all that files of the first release could.
-_VARIABLE_NAMES = ("x0", "residuals", "noisy", "asynchronous")
+_VARIABLE_NAMES = (
+    *("x0", "residuals", "noisy", "asynchronous", "commands", "goals", "outputs", "fit"),
+    *("keep_best", "start_from", "log_limit"),
+)
 
 
 def read_problem_file(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -37,6 +41,9 @@ def read_problem_file(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dic
         spec["base"] = os.path.dirname(os.path.abspath(path))
         if "output" in run:
             run["output"] = checks.located(spec["base"], checks.text(run["output"], "output"))
+        if "start_from" in run:
+            paths = checks.paths(run["start_from"], "start_from")
+            run["start_from"] = [checks.located(spec["base"], each) for each in paths]
         if not isinstance(run.get("options", {}), dict):
             raise InputError("options must be a table: put its settings under [options]")
     except InputError as error:
@@ -49,7 +56,7 @@ def _check_places(table: dict[str, Any]) -> None:
     for key in _OPTIONS:
         if key in table:
             raise InputError(f"{key} belongs under [options]")
-    for heading in ("variables", "constraints", "options"):
+    for heading in ("variables", "constraints", "options", "outputs", "fit"):
         inner = table.get(heading)
         for key, value in inner.items() if isinstance(inner, dict) else ():
             if not _is_astray(heading, key, value) or key in table:
@@ -62,11 +69,13 @@ def _check_places(table: dict[str, Any]) -> None:
 def _is_astray(heading: str, key: str, value: Any) -> bool:
     if heading == "options":
         return key in KEYS + RUN_KEYS
+    if heading == "outputs" and key == "goals" and isinstance(value, dict):
+        return all(str(sense).lower() in SENSES for sense in value.values())
     if isinstance(value, dict) or key not in KEYS + RUN_KEYS + _OPTIONS:
         return False
     if heading == "constraints":  # it may hold a lone constraint's own keys
         return key not in constraints.KEYS
-    return key not in _VARIABLE_NAMES and not isinstance(value, list)
+    return heading != "variables" or (key not in _VARIABLE_NAMES and not isinstance(value, list))
 
 
 def override(spec: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -78,6 +87,7 @@ def override(spec: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any
             if source not in sources:
                 for key in (source, *own):
                     merged.pop(key, None)
+        merged.pop("commands", None)
         merged["origin"] = os.getcwd()
     elif "bounds" in flags and not spec:  # only a file is expected to name its objective
         merged["function"] = DEFAULT_FUNCTION

@@ -3,24 +3,28 @@
 import os
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from ..errors import InputError, ObjectiveError, unknown
 from ..evaluations import INF, NAN, OK, Evaluations, Margins, Task
 from . import checks, digest, specs
-from .constraints import Measure, as_args, margins, read_constraints
+from .constraints import Constraint, as_args, margins, read_constraints
 from .failure import Failure, Failures, Floats
-from .functions.builtin import FUNCTIONS, Builtin
+from .functions.builtin import Builtin
 from .functions.function import Function
 from .functions.loader import load
+from .functions.named import Dicts
 from .functions.returns import BadReturn, as_table, filled_in
+from .outputs import Measured, Outputs, picked
 from .space.polytope import MOST_VARIABLES, Polytope
-from .space.space import Space, is_table
-from .space.variables import from_bounds, from_descriptions
 
-DEFAULT_DIM = 100
+if TYPE_CHECKING:
+    from .programs.command import Command
+
+Objective = Callable[[Floats, Callable[[], None]], tuple[Floats | Measured, Failures]]
+"""Gives a row for each point: the value or the residuals, then any constraints' values."""
 Values = TypeVar("Values", float, Floats)
 
 
@@ -39,18 +43,22 @@ class Problem:
 
     def __init__(self, spec: dict[str, Any], environment: Mapping[str, str] | None) -> None:
         self._spec = spec
-        self.space = space = _space(spec)
-        self.maximize = checks.flag(spec.get("maximize"), "maximize")
+        self.space = space = specs.space_of(spec)
+        self.outputs = Outputs(spec, space)
+        self.maximize = self.outputs.maximize
         self.batch = checks.flag(spec.get("batch"), "batch")
         self.noisy = checks.flag(spec.get("noisy"), "noisy")
         self.residuals = checks.flag(spec.get("residuals"), "residuals")
         if self.residuals and (self.maximize or "function" in spec or "command" in spec):
             raise InputError(
                 "residuals is for a Python objective, and cannot go with maximize: "
-                "the sum of the squares of what it returns is minimised"
+                "the sum of the squares of what it returns is minimised (for a program, see [fit])"
             )
+        self.residuals |= "fit" in spec
+        if self.residuals and (self.maximize or self.outputs.goal):
+            raise InputError("the goal of a fit is the least sum of squares; give no other")
         self._skip = spec.get("on_error") == "skip"
-        self._constraints = read_constraints(
+        self.constraints = read_constraints(
             spec.get("constraints"),
             space,
             base=spec["base"],
@@ -58,21 +66,20 @@ class Problem:
             skip=self._skip,
             hold=spec.get("project", True),
         )
-        self.constrained = bool(self._constraints)
-        self._reported = [each for each in self._constraints if each.measure is None]
-        self._trailing = sum(len(each.low) for each in self._reported)  # after the value
+        self.constrained = bool(self.constraints)
+        self._reported = self._read_in_order(spec)
+        self._trailing = sum(len(each.low) for each in self._reported.values())  # after the value
         self._width = None if self.residuals else 1 + self._trailing
+        sourceless = [each.name for each in self.constraints if each.sourceless]
+        self._dicts = Dicts(self.outputs, sourceless, self.residuals)
+        self.own = "function" not in spec  # the user's, and no built-in
+        self.command: Command | None = None
         self.builtin: Builtin | None = None  # only if the kernel can do the whole evaluation
         self.arrays: dict[str, Floats] = {}
         self.notes: list[str] = []  # what is legal but probably not meant, to tell the user once
         self.title = "values told from outside"
-        self._objective: Measure | None = None
+        self._objective: Objective | None = None
         self._identity: Callable[[], dict[str, str]] = dict
-        for each in self._reported:
-            if each.pattern and "command" not in spec:
-                raise InputError(f"{each.who} has a pattern, but there is no command to read")
-            if "function" in spec:
-                raise InputError(f"{each.who} needs a function or coefficients")
         if "function" in spec:
             self._use_builtin(spec)
         elif "command" in spec:
@@ -80,14 +87,31 @@ class Problem:
         elif "objective" in spec:
             self._use_function(spec)
         self.starts = space.starts(spec["x0"]) if "x0" in spec else np.empty((0, space.dim))
+        self.earlier: Evaluations | None = None  # that the run starts from, the best first
         self.polytope = self._polytope()
         self.equalities = any(
-            ((each.low == each.high) & ~np.array(each.held)).any() for each in self._constraints
+            ((each.low == each.high) & ~np.array(each.held)).any() for each in self.constraints
         )
+
+    def _read_in_order(self, spec: dict[str, Any]) -> dict[int, Constraint]:
+        """The constraints whose values come with the objective's, and not under a name."""
+        declared, reported = self.outputs.declared, {}
+        for place, each in enumerate(self.constraints):
+            if each.measure or (each.sourceless and each.name in declared):
+                continue
+            if each.pattern and "command" not in spec:
+                raise InputError(f"{each.who} has a pattern, but there is no command to read")
+            if "function" in spec:
+                raise InputError(f"{each.who} needs a function or coefficients")
+            if each.sourceless and "command" in spec and (declared or "fit" in spec):
+                error = unknown("output", each.name, declared) if declared else "add [outputs]"
+                raise InputError(f"{each.who} has no source, so it must name an output: {error}")
+            reported[place] = each
+        return reported
 
     def _polytope(self) -> Polytope | None:
         """Where the linear constraints that are held by construction hold."""
-        held = [each.linear() for each in self._constraints if np.any(each.held)]
+        held = [each.linear() for each in self.constraints if np.any(each.held)]
         if not held:
             return None
         used = np.count_nonzero(sum(np.abs(each.limits.rows).sum(axis=0) for each in held))
@@ -96,7 +120,7 @@ class Problem:
                 f"linear constraints on more than {MOST_VARIABLES} variables are not held at every "
                 "point: the objective will get points that miss them"
             )
-            for each in self._constraints:
+            for each in self.constraints:
                 each.held = False
             return None
         polytope = Polytope(self.space, held)
@@ -120,7 +144,8 @@ class Problem:
             with np.errstate(all="ignore"):
                 return builtin(space.numbers(points)).reshape(-1, 1), {}
 
-        if space.plain and not (self.maximize or self.constrained or self.noisy):
+        extras = self.maximize or self.constrained or self.noisy or self.outputs.declared
+        if space.plain and not extras:
             self.builtin = builtin
         self.arrays, self.batch, self._objective = builtin.arrays, True, objective
         changes = ["shifted"] * (shift is not None) + ["rotated"] * (rotate is not None)
@@ -137,16 +162,24 @@ class Problem:
             batch=self.batch,
             width=self._width,
             skip=self._skip,
+            dicts=self._dicts,
         )
         self.title = loaded.title
         self._identity = lambda: {**loaded.fingerprint(), "args": digest.of_value(args)}
 
     def _use_command(self, spec: dict[str, Any], environment: Mapping[str, str] | None) -> None:
         from .programs.command import Command  # most runs need no subprocess machinery
+        from .programs.results import Results
 
-        wanted = [(each.pattern, len(each.low)) for each in self._reported]
-        command = Command(
-            spec, self.space, wanted, os.environ if environment is None else environment
+        limited = [each.name for each in self.constraints if each.sourceless]
+        if self.outputs.declared and not (self.outputs.goal or self.residuals or "pattern" in spec):
+            self.outputs.choose_goal(limited)
+        wanted = {place: (each.pattern, len(each.low)) for place, each in self._reported.items()}
+        self.command = command = Command(
+            spec,
+            self.space,
+            Results(spec, self.outputs, wanted, limited),
+            os.environ if environment is None else environment,
         )
         self._objective, self._identity = command, command.fingerprint
         self.title = command.title
@@ -166,37 +199,58 @@ class Problem:
         if self._objective is None:
             raise InputError("this problem has no objective: its values are told from outside")
         began = rank, time.time(), time.perf_counter()
-        return self._judge(task, *self._objective(task.x, poll), poll, began)
+        if self.command is None:
+            return self._judge(task, *self._objective(task.x, poll), poll, began)
+        with self.command.holding() as keep:
+            return keep(self._judge(task, *self.command(task.x, poll), poll, began))
 
     def score(self, task: Task, values: Any) -> Evaluations:
         """As `evaluate`, with values that the user computed. None marks a failed point."""
+        given: Floats | Measured
         try:
-            table = as_table(filled_in(values, self._width), len(task), self._width)
+            values = list(values) if hasattr(values, "__next__") else values
+            if self._dicts.holds_batch(values):
+                given = self._dicts.batch(values, len(task))
+            else:
+                given = as_table(filled_in(values, self._width), len(task), self._width)
         except BadReturn as error:
             raise InputError(f"tell() was given {error}") from None
-        return self._judge(task, table, {}, lambda: None, (0, time.time(), time.perf_counter()))
+        return self.judge(task, given)
+
+    def judge(self, task: Task, given: Floats | Measured) -> Evaluations:
+        """As `evaluate`, with what is known already. A constraint that is not is measured."""
+        return self._judge(task, given, {}, lambda: None, (0, time.time(), time.perf_counter()))
 
     def _judge(
         self,
         task: Task,
-        values: Floats,
+        given: Floats | Measured,
         failures: Failures,
         poll: Callable[[], None],
         began: tuple[int, float, float],
     ) -> Evaluations:
-        f, count, residuals = values[:, 0], len(values), None
-        if self.residuals:
-            f, residuals, values = self._squared(values)
+        f, residuals, known, outputs = given if isinstance(given, Measured) else self._split(given)
+        count, goal = len(task.x), self.outputs.goal
+        if self.outputs.expressions:
+            outputs = self.outputs.completed(outputs, task.x)
+        if f is None:
+            f = (
+                picked(outputs, goal or "", count)[:, 0]
+                if residuals is None
+                else _squared(residuals)
+            )
         if np.count_nonzero(finite := np.isfinite(f)) < count:
+            who = f"the output {goal}" if goal else "the objective's value"
             for i in np.flatnonzero(~finite).tolist():
                 value = f.item(i)
                 kind = (NAN, "NaN (or masked, or complex)") if value != value else (INF, value)
-                failures.setdefault(i, Failure(kind[0], f"the objective's value is {kind[1]}"))
-        column, measured, violation = 1, [], np.zeros(count)
-        for constraint in self._constraints:
-            if constraint.measure is None:
-                own = values[:, column : column + len(constraint.low)]
-                column += len(constraint.low)
+                failures.setdefault(i, Failure(kind[0], f"{who} is {kind[1]}"))
+        measured, violation = [], np.zeros(count)
+        for place, constraint in enumerate(self.constraints):
+            if place in known:
+                own = known[place]
+            elif constraint.measure is None:
+                own = picked(outputs, constraint.name, count)
             else:
                 own, more = constraint.measure(task.x, poll)
                 failures = more | failures
@@ -207,19 +261,20 @@ class Problem:
         origin = began[0], began[1], (time.perf_counter() - began[2]) / (count or 1)
         fitness = signed(f, self.maximize)
         if not failures:
-            return Evaluations.of(
-                task, origin, (OK, f, fitness, violation), measured, None, residuals
-            )
+            sound = OK, f, fitness, violation
+            return Evaluations.of(task, origin, sound, measured, None, residuals, outputs)
         status = np.full(count, OK)
         status[list(failures)] = [failure.status for failure in failures.values()]
         fitness, violation = (np.where(status, np.inf, each) for each in (fitness, violation))
         headline, newline, detail = failures[first := min(failures)].reason.partition("\n")
         text = f"{headline} at {self.space.show(task.x[first])}{newline}{detail}"
         outcome = status, self.signed(fitness), fitness, violation
-        return Evaluations.of(task, origin, outcome, measured, text, residuals)
+        return Evaluations.of(task, origin, outcome, measured, text, residuals, outputs)
 
-    def _squared(self, values: Floats) -> tuple[Floats, Floats, Floats]:
-        """The sums of squares, the residuals, and the table as another objective would give it."""
+    def _split(self, values: Floats) -> tuple[Any, ...]:
+        """An objective's rows, as the fields of `Measured`."""
+        if self._width == 1:
+            return values[:, 0], None, {}, {}
         if values.shape[1] <= self._trailing:
             if not (values.size and np.isnan(values).all()):
                 wanted = f" and then {self._trailing} for the constraints" * bool(self._trailing)
@@ -227,14 +282,15 @@ class Problem:
                     f"the objective returned {values.shape[1]} numbers, not residuals{wanted}"
                 )
             values = np.full((len(values), 1 + self._trailing), np.nan)
-        residuals = np.ascontiguousarray(values[:, : values.shape[1] - self._trailing])
-        with np.errstate(over="ignore"):
-            f = np.square(residuals).sum(axis=1)
-        return f, residuals, np.column_stack([f, values[:, residuals.shape[1] :]])
+        stop, known = values.shape[1] - self._trailing, {}
+        head = np.ascontiguousarray(values[:, :stop])
+        for place, each in self._reported.items():
+            known[place] = values[:, stop : (stop := stop + len(each.low))]
+        return (None, head, known, {}) if self.residuals else (head[:, 0], None, known, {})
 
     def margins(self, evaluations: Evaluations) -> Margins:
         """How far inside each limit of each constraint some evaluated points are."""
-        return margins(self._constraints, evaluations)
+        return margins(self.constraints, evaluations)
 
     def describe(self) -> dict[str, Any]:
         """Plain data from which `build` makes this problem again, if it holds no Python object."""
@@ -242,45 +298,25 @@ class Problem:
 
     def fingerprint(self) -> dict[str, str]:
         """What must not change between a run and its resumption, by a name fit for a message."""
-        limits = [(each.low, each.high, each.tolerance, each.pattern) for each in self._constraints]
+        limits = [(each.low, each.high, each.tolerance, each.pattern) for each in self.constraints]
         parts = {
             "the variables": digest.of_value(self.space.describe()),
             "maximize": str(self.maximize).lower(),
             "the constraints": digest.of_value(limits),
             **self._identity(),
             **{key: "true" for key in ("residuals", "noisy") if getattr(self, key)},
+            **{f"output {n}": digest.of_value(t) for n, t in self.outputs.declared.items()},
         }
+        if self.outputs.goal or self.outputs.declared:
+            read = [each.name for each in self.constraints if each.sourceless]
+            parts["the goals"] = digest.of_value([self.outputs.goal, read])
         if self.polytope:
-            parts["keep_feasible"] = digest.of_value([np.array(c.held) for c in self._constraints])
-        for constraint in self._constraints:
+            parts["keep_feasible"] = digest.of_value([np.array(c.held) for c in self.constraints])
+        for constraint in self.constraints:
             parts |= constraint.fingerprint()
         return parts
 
 
-def _space(spec: dict[str, Any]) -> Space:
-    dim = checks.whole(spec["dim"], "dim", 1) if "dim" in spec else None
-    function = None
-    if "function" in spec:
-        if spec["function"] not in FUNCTIONS:
-            raise unknown("function", spec["function"], FUNCTIONS)
-        function = FUNCTIONS[spec["function"]]
-    if "variables" in spec:
-        variables = from_descriptions(spec["variables"])
-        if dim not in (None, len(variables.low)):
-            raise InputError(f"dim is {dim}, but {len(variables.low)} variables are described")
-    elif "bounds" in spec:
-        guess: Any = spec.get("x0")
-        guess = guess[0] if is_table(guess) and len(guess[0]) > 1 else guess
-        guessed = len(guess) if checks.is_list(guess) else None
-        implied = (function and function.dim) or guessed or 1
-        variables = from_bounds(spec["bounds"], dim, spec.get("integrality"), implied=implied)
-    elif function:
-        dim = dim or function.dim or DEFAULT_DIM
-        variables = from_bounds([(function.low, function.high)], dim, spec.get("integrality"))
-    else:
-        raise InputError("the problem needs bounds (--bounds LOW:HIGH) or variables")
-    if function and function.dim not in (None, len(variables.low)):
-        raise InputError(
-            f"{spec['function']} has {function.dim} variables, not {len(variables.low)}"
-        )
-    return Space(variables)
+def _squared(residuals: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        return np.square(residuals).sum(axis=1)

@@ -11,23 +11,34 @@ from ..errors import InputError, unknown
 from . import checks
 from .constraints import listed
 from .functions.builtin import FUNCTIONS
-from .space.space import Space
+from .space.space import Space, is_table
+from .space.variables import from_bounds, from_descriptions
 
 # Each kind of objective, and the keys that mean something only beside it.
 SOURCES = {
     "function": ("shift", "rotate"),
     "objective": ("batch", "args"),
-    "command": ("timeout", "templates", "files", "stdin", "result_file", "pattern"),
+    "command": (
+        "timeout",
+        "templates",
+        "files",
+        "stdin",
+        "result_file",
+        "pattern",
+        "fit",
+        "keep_best",
+    ),
 }
 KEYS = (
     *(key for source, own in SOURCES.items() for key in (source, *own)),
     *("variables", "bounds", "dim", "integrality", "maximize", "constraints", "x0"),
-    *("residuals", "noisy"),
+    *("residuals", "noisy", "commands", "goals", "outputs"),
 )
 # Set by the program, never by a problem file. Relative paths start from `base`, but those in an
-# objective or command that a flag gave start from `origin`. Failed programs are kept in `scratch`.
-_INNER = ("base", "origin", "scratch", "external", "on_error", "tolerance", "project")
-DEFAULT_FUNCTION = "rastrigin"
+# objective or command that a flag gave start from `origin`. `run` is the result file and the
+# run's id, beside which folders are kept. `typed` has the words that gave the problem to `run`.
+_INNER = ("base", "origin", "run", "typed", "external", "on_error", "tolerance", "project")
+DEFAULT_FUNCTION, DEFAULT_DIM = "rastrigin", 100
 
 
 def checked(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -61,6 +72,12 @@ def _is_unset(key: str, value: Any) -> bool:
 
 
 def _settle_source(spec: dict[str, Any]) -> None:
+    if "commands" in spec:
+        if "command" in spec:
+            raise InputError("give either command or commands, not both")
+        if not (checks.is_list(commands := spec.pop("commands")) and len(commands)):
+            raise InputError(f"commands must be a list of commands, not {checks.brief(commands)}")
+        spec["command"] = {"in turn": commands}
     sources = [key for key in SOURCES if key in spec]
     if len(sources) > 1:
         raise InputError(f"give either {sources[0]} or {sources[1]}, not both")
@@ -87,13 +104,43 @@ def _settle_source(spec: dict[str, Any]) -> None:
                 raise InputError(f"{key} applies only to {kind.get(source, 'a command')}")
 
 
+def space_of(spec: Mapping[str, Any]) -> Space:
+    """The variables of a checked spec."""
+    dim = checks.whole(spec["dim"], "dim", 1) if "dim" in spec else None
+    function = None
+    if "function" in spec:
+        if spec["function"] not in FUNCTIONS:
+            raise unknown("function", spec["function"], FUNCTIONS)
+        function = FUNCTIONS[spec["function"]]
+    if "variables" in spec:
+        variables = from_descriptions(spec["variables"])
+        if dim not in (None, len(variables.low)):
+            raise InputError(f"dim is {dim}, but {len(variables.low)} variables are described")
+    elif "bounds" in spec:
+        guess: Any = spec.get("x0")
+        guess = guess[0] if is_table(guess) and len(guess[0]) > 1 else guess
+        guessed = len(guess) if checks.is_list(guess) else None
+        implied = (function and function.dim) or guessed or 1
+        variables = from_bounds(spec["bounds"], dim, spec.get("integrality"), implied=implied)
+    elif function:
+        dim = dim or function.dim or DEFAULT_DIM
+        variables = from_bounds([(function.low, function.high)], dim, spec.get("integrality"))
+    else:
+        raise InputError("the problem needs bounds (--bounds LOW:HIGH) or variables")
+    if function and function.dim not in (None, len(variables.low)):
+        raise InputError(
+            f"{spec['function']} has {function.dim} variables, not {len(variables.low)}"
+        )
+    return Space(variables)
+
+
 class _NotPlain(Exception):
     pass
 
 
 def stored(spec: Mapping[str, Any], space: Space) -> dict[str, Any]:
     """A checked spec as JSON holds it, or a mark that only Python can give the problem again."""
-    spec = {key: value for key, value in spec.items() if key != "scratch"}
+    spec = {key: value for key, value in spec.items() if key != "run"}
     # Lists keep their order wherever they are stored.
     if "variables" in spec:
         spec["variables"] = [

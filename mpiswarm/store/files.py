@@ -17,6 +17,7 @@ from ..errors import InputError, RunError
 FORMAT_VERSION = 2  # of runs, studies and journals alike
 COMPACT_BYTES = 16_000
 CHUNK_BYTES = 1 << 22
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _KINDS = {"run": "the result of a run", "study": "a study"}
 
 
@@ -91,7 +92,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     with raw:
-        if raw.read(8) != b"\x89HDF\r\n\x1a\n":
+        if raw.read(len(_SIGNATURE)) != _SIGNATURE:
             raise InputError(f"{path} is not an mpiswarm file: it is not in the HDF5 format")
         try:
             with h5py.File(raw, "r") as file:
@@ -102,6 +103,15 @@ def opened(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
             raise
         except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
             raise InputError(f"{path} is damaged or cut short: {error}") from None
+
+
+def is_hdf5(path: str | os.PathLike[str]) -> bool:
+    """Whether it is such a file, or is named as one."""
+    with suppress(OSError):
+        if os.path.isfile(path):  # a pipe can be read only once
+            with open(path, "rb") as file:
+                return file.read(len(_SIGNATURE)) == _SIGNATURE or str(path).endswith(".h5")
+    return False
 
 
 def kind_of(path: str | os.PathLike[str]) -> str:

@@ -1,71 +1,97 @@
 """The history: a run's evaluations, which are only ever added to.
 
-Each rank appends to a journal. With `log_evaluations`, the end of the run moves the journals into
-the file's /evaluations. The replay after a kill, the cache and the log are views of it.
+Each rank appends to a journal, and the end of the run moves the log from there into the file. The
+replay after a kill, the cache and the log are views of it.
 """
 
+import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress, groupby, repeat
 
-import h5py
 import numpy as np
 
 from ..evaluations import CACHED, COLUMNS, Evaluations, Task, without
 from ..swarm.layout import Array
-from . import migrations
-from .files import arrays, put, put_scale, version_of
-from .journal import Journal
+from .journal import LOG, Journal
+from .log import Log
 
 CACHED_NUMBERS = 1 << 20
 """The cache holds about this many numbers, and forgets the least recently used points."""
 
-_Entry = tuple[Sequence[int], bytes]  # one evaluation's widths and row
+_Entry = tuple[tuple[Sequence[int], Sequence[str]], bytes]  # one evaluation's columns, and its row
 
 
 class History:
     """One rank's use of the history.
 
-    `replay` is what an interrupted run had finished beyond its checkpoint, in order. `logs` says
-    that every evaluation is to be kept, and `caches` that a point need not be evaluated twice.
+    `replay` is what an interrupted run had finished beyond its checkpoint, in order, and `earlier`
+    what the run started from. `caches` says that no other point need be evaluated twice either.
+    The log holds so many `mebibytes`. `note` takes a topic, and what the user should hear of it.
     """
 
     def __init__(
         self,
         journal: Journal | None = None,
-        replay: Evaluations | None = None,
-        logs: bool = False,
+        earlier: Evaluations | None = None,
+        mebibytes: float = 0,
         caches: bool = False,
-        warn: Callable[[str], None] = lambda text: None,
+        replay: Evaluations | None = None,
+        note: Callable[[str, str], None] = lambda topic, text: None,
     ) -> None:
-        self.logs, self.caches = logs, caches
-        self._journal, self._warn = journal, warn
+        self.singly = mebibytes == math.inf  # each evaluation is to be timed by itself
+        self.caches = caches or bool(earlier)
+        self._journal, self._note, self._earlier = journal, note, earlier
+        write = partial(self._write, LOG) if journal else None
+        self._log = Log(mebibytes, write, partial(note, "log"))
         self._lock = threading.Lock()  # a host may add a repeat while its main thread evaluates
         self._replay = (replay.step, replay) if replay else None
         self._cache: OrderedDict[bytes, _Entry] | None = OrderedDict() if caches else None
+        self._places = {key: i for i, key in enumerate(_keys(earlier.x))} if earlier else {}
 
-    def append(self, evaluations: Evaluations, checkpoint: int) -> None:
-        """Journal evaluations that follow that step's checkpoint. A full disk costs only this."""
-        if self._journal is not None:
-            try:
-                # A log is never pruned, so it needs no new file at each checkpoint.
-                with self._lock:
-                    self._journal.append(evaluations, 0 if self.logs else checkpoint)
-            except OSError as error:
-                self._warn(f"cannot write the journal of evaluations: {error.strerror}")
+    def append(self, evaluations: Evaluations, task: Task, dear: bool, urgent: bool) -> None:
+        """Add a task's results. `dear` ones must survive a kill, in the log or not. Others may
+        wait for `flush`, unless `urgent`."""
+        with self._lock:
+            rest = self._log.add(evaluations, task, dear or urgent or self.singly)
+            if dear and rest:
+                self._write(task.checkpoint, rest)
+
+    def _write(self, checkpoint: int | str, evaluations: Evaluations) -> None:
+        try:
+            if self._journal:
+                self._journal.append(evaluations, checkpoint)
+        except OSError as error:  # a full disk costs only this
+            self._note("journal", f"cannot write the journal of evaluations: {error.strerror}")
+
+    def flush(self) -> None:
+        """Journal what waits, before a checkpoint counts it."""
+        if self._journal:
+            with self._lock:
+                self._log.flush()
+
+    def held(self) -> list[Evaluations]:
+        """This rank's part of the log, if there is no journal to hold it."""
+        with self._lock:
+            return self._log.held()
 
     def close(self) -> None:
         """Let go of the journal."""
-        if self._journal is not None:
+        if self._journal:
+            self.flush()
             self._journal.close()
 
     def recall(self, task: Task) -> tuple[list[Evaluations], Task]:
-        """What is replayed of a task, and the points to evaluate. The rest are `repeats`."""
+        """What is known of a task, and the points to evaluate. The rest are `repeats`."""
         known = []
         if self._replay is not None:
             known.append(self._replayed(*self._replay, task))
             task = without(task, known)
+        if self._places and (found := self._inherited(task)):
+            known.append(found)
+            task = without(task, [found])
         if (cache := self._cache) is not None:
             first: dict[bytes, int] = {}
             again = {
@@ -76,6 +102,12 @@ class History:
             self._again = task, again
             task = task[np.fromiter(first.values(), np.intp)] if again else task
         return known, task
+
+    def _inherited(self, task: Task) -> Evaluations | None:
+        places = np.array([self._places.get(key, -1) for key in _keys(task.x)], np.intp)
+        if self._earlier is None or not (known := places >= 0).any():
+            return None
+        return self._repeated(task[known], self._earlier[places[known]])
 
     def _replayed(self, steps: Array, replay: Evaluations, task: Task) -> Evaluations:
         if task.step >= steps[-1]:
@@ -98,42 +130,40 @@ class History:
             if entry := cache.get(key) or seen.get(key):
                 rows.append(place)
                 repeated.append(entry)
-        self._trim(cache, max([task.x.shape[1], *(sum(part.widths) for part in parts)]))
-        return [self._repeated(task[np.array(rows)], repeated)] if repeated else []
+        self._trim(cache, max([len(COLUMNS) + task.x.shape[1], *(part.width for part in parts)]))
+        return [self._repeated(task[np.array(rows)], _evaluations(repeated))] if repeated else []
 
     def remember(self, part: Evaluations) -> None:
         """Put evaluations into the cache, outside any step."""
         if (cache := self._cache) is not None:
             self._store(cache, part)
-            self._trim(cache, sum(part.widths))
+            self._trim(cache, part.width)
 
     def cached(self, task: Task) -> Evaluations | None:
         """A task of one point as the cache answers it, if it can."""
         if self._cache is None or (key := task.x.tobytes()) not in self._cache:
-            return None
+            return self._inherited(task)
         self._cache.move_to_end(key)
-        return self._repeated(task, [self._cache[key]])
+        return self._repeated(task, _evaluations([self._cache[key]]))
 
     @staticmethod
     def _store(cache: dict[bytes, _Entry], part: Evaluations) -> list[tuple[bytes, _Entry]]:
         """Cache the successes. Returns all the entries if there are failures too."""
-        entries = list(zip(_keys(part.x), zip(repeat(part.widths), _keys(part.table)), strict=True))
+        rows = zip(repeat((part.widths, part.names)), _keys(part.table))
+        entries = list(zip(_keys(part.x), rows, strict=True))
         failed = part.failures()
         cache.update(compress(entries, part.status <= CACHED) if failed else entries)
         return entries if failed else []
 
     @staticmethod
     def _trim(cache: OrderedDict[bytes, _Entry], width: int) -> None:
-        for _ in range(len(cache) - CACHED_NUMBERS // (width + len(COLUMNS))):
+        for _ in range(len(cache) - CACHED_NUMBERS // width):
             cache.popitem(last=False)
 
-    def _repeated(self, task: Task, entries: list[_Entry]) -> Evaluations:
-        found, now = _evaluations(entries), {"number": task.number, "swarm": task.swarm}
-        found = found.replace(
-            **now, step=task.step, seconds=0.0, status=np.maximum(found.status, CACHED)
-        )
-        if self.logs:
-            self.append(found, task.checkpoint)
+    def _repeated(self, task: Task, found: Evaluations) -> Evaluations:
+        now = {"number": task.number, "swarm": task.swarm, "step": task.step}
+        found = found.replace(**now, seconds=0.0, status=np.maximum(found.status, CACHED))
+        self.append(found, task, dear=False, urgent=False)
         return found
 
 
@@ -144,46 +174,7 @@ def _keys(rows: Array) -> list[bytes]:
 
 def _evaluations(entries: list[_Entry]) -> Evaluations:
     parts = []
-    for widths, alike in groupby(entries, lambda entry: entry[0]):
-        table = np.frombuffer(b"".join([row for _, row in alike]))
-        parts.append(Evaluations(table.reshape(-1, len(COLUMNS) + sum(widths)), widths))
+    for columns, alike in groupby(entries, lambda entry: entry[0]):
+        rows = [row for _, row in alike]
+        parts.append(Evaluations(np.frombuffer(b"".join(rows)).reshape(len(rows), -1), *columns))
     return Evaluations.joined(parts)
-
-
-def merged(parts: Iterable[Evaluations], variables: int) -> Evaluations:
-    """Parts, oldest first, as one in order. Of an evaluation that was made twice, the last."""
-    none = Evaluations(np.empty((0, len(COLUMNS) + variables)), [variables, 0])
-    whole = Evaluations.joined([none, *parts])
-    order = np.lexsort((whole.number, whole.step))
-    last = np.ones(len(whole), bool)
-    last[:-1] = (np.diff(whole.step[order]) != 0) | (np.diff(whole.number[order]) != 0)
-    return whole[order[last]]
-
-
-def write_log(file: h5py.File, log: Evaluations) -> None:
-    """Add /evaluations to a new file."""
-    group = file.create_group("evaluations")
-    evaluation = put_scale(group, "evaluation", np.arange(len(log)))
-    for name in COLUMNS:
-        column = getattr(log, name)
-        put(group, name, column.astype(np.uint8) if name == "status" else column, evaluation)
-    put(group, "x", log.x, evaluation, put_scale(group, "variable", np.arange(log.widths[0])))
-    if log.widths[1]:
-        residual = put_scale(group, "residual", np.arange(log.widths[1]))
-        put(group, "residuals", log.residuals, evaluation, residual)
-    if owners := [number for number, width in enumerate(log.widths[2:]) for _ in range(width)]:
-        constraint = put_scale(group, "constraint", owners)
-        put(group, "constraints", np.hstack(log.constraints), evaluation, constraint)
-
-
-def read_log(file: h5py.File, maximize: bool) -> list[Evaluations]:
-    """A file's /evaluations, if it has them."""
-    if "evaluations" not in file:
-        return []
-    if version_of(file) == 1:
-        return [migrations.log(file["evaluations"], maximize)]
-    log = arrays(file["evaluations"])
-    columns = [log[name] for name in (*COLUMNS, "x", "residuals", "constraints") if name in log]
-    widths = [log["x"].shape[1], len(log.get("residual", []))]
-    widths += np.bincount(log.get("constraint", np.empty(0, int))).tolist()
-    return [Evaluations(np.column_stack(columns), widths)]

@@ -1,12 +1,13 @@
 """Append-only journals of evaluations, which survive a kill in the middle of a step.
 
 They lie in FILE.h5.journal/, named RUN-STEP-START-RANK: the run's id, the step of the checkpoint
-that they follow, and when they were begun. A journal is a header line and then the rows of an
-`Evaluations` table, as little-endian doubles, each with a check word to tell a torn row.
+that they follow or else `log`, and when they were begun. A journal is a header line and then the
+rows of an `Evaluations` table, as little-endian doubles, each with a check word to tell a torn row.
 """
 
 import errno
 import json
+import math
 import os
 import time
 from collections.abc import Iterator
@@ -20,8 +21,11 @@ from ..swarm.layout import Array
 from . import migrations
 from .files import FORMAT_VERSION
 
+LOG = "log"  # in place of a checkpoint's step: rows that stay until the run ends
 MAGIC = b"mpiswarm journal "
 SYNC_SECONDS = 1.0  # the most that a loss of power costs; a sync after every row would be slow
+OPEN_FILES = 4  # failed points have fewer columns, and must not start a new file each time
+_FLAGS = os.O_WRONLY | os.O_CREAT | os.O_APPEND
 
 
 def _folder(path: Path) -> Path:
@@ -34,14 +38,14 @@ def _journals(path: Path, run: str) -> list[Path]:
     return sorted(found, key=lambda journal: journal.name.split("-")[2])
 
 
-def _header(widths: list[int]) -> bytes:
+def _header(widths: list[int], names: list[str]) -> bytes:
     header = {"format_version": FORMAT_VERSION, "columns": COLUMNS, "widths": widths}
-    return MAGIC + json.dumps(header).encode() + b"\n"
+    return MAGIC + json.dumps(header | {"outputs": names}).encode() + b"\n"
 
 
 def _check_words(rows: Array) -> Array:
     words = rows.view("<u8")
-    return (words * np.arange(1, 2 * words.shape[1], 2, dtype="<u8")).sum(axis=1) + 1
+    return np.einsum("ij,j", words, np.arange(1, 2 * words.shape[1], 2, dtype="<u8")) + 1
 
 
 class Journal:
@@ -49,38 +53,43 @@ class Journal:
 
     def __init__(self, path: Path, run: str, rank: int) -> None:
         self._folder, self._run, self._rank = _folder(path), run, rank
-        self._file: int | None = None
-        self._holds: object = None  # the open file's checkpoint and widths
-        self._header = b""  # until it is written
+        self._files: dict[object, int] = {}  # by checkpoint and columns, the latest last
         self._synced = 0.0
 
-    def append(self, evaluations: Evaluations, checkpoint: int) -> None:
-        """Add rows that follow the checkpoint at that step. May raise OSError."""
-        widths = list(evaluations.widths)
-        if self._file is None or self._holds != (checkpoint, widths):
-            self.close()
+    def append(self, evaluations: Evaluations, checkpoint: int | str) -> None:
+        """Add rows that follow the checkpoint at that step, or to the `LOG`. May raise OSError."""
+        widths, names = list(evaluations.widths), list(evaluations.names)
+        key, header = (checkpoint, *widths, *names), b""
+        if (file := self._files.pop(key, None)) is None:
+            self._close(keep=OPEN_FILES - 1)
             self._folder.mkdir(exist_ok=True)
             name = self._folder / f"{self._run}-{checkpoint}-{time.time_ns():020d}-{self._rank}"
-            self._file = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
-            self._holds = checkpoint, widths
-            self._header = _header(widths)
+            file, header = os.open(name, _FLAGS, 0o666), _header(widths, names)
+        self._files[key] = file
         rows = evaluations.table.astype("<f8", copy=False)
-        data = self._header + np.column_stack([rows.view("<u8"), _check_words(rows)]).tobytes()
-        written = os.write(self._file, data)
-        if written < len(data):  # take the part back, so that later rows stay in line
-            os.ftruncate(self._file, os.fstat(self._file).st_size - written)
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        self._header = b""
+        data = np.column_stack([rows.view("<u8"), _check_words(rows)])
+        try:
+            written = os.writev(file, [header, np.ascontiguousarray(data).data])
+            if written < len(header) + data.nbytes:  # take it back, so that later rows stay in line
+                os.ftruncate(file, os.fstat(file).st_size - written)
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        except OSError:
+            if header:
+                os.close(self._files.pop(key))
+                name.unlink()
+            raise
         if time.monotonic() - self._synced > SYNC_SECONDS:
-            os.fsync(self._file)
+            os.fsync(file)
             self._synced = time.monotonic()
 
     def close(self) -> None:
-        """Close the file, which makes it visible to other hosts."""
-        file, self._file = self._file, None
-        if file is not None:
+        """Close the files, which makes them visible to other hosts."""
+        self._close(keep=0)
+
+    def _close(self, keep: int) -> None:
+        while len(self._files) > keep:
             with suppress(OSError):
-                os.close(file)
+                os.close(self._files.pop(next(iter(self._files))))
 
 
 def read(path: Path, run: str, variables: int, maximize: bool) -> Iterator[Evaluations]:
@@ -91,11 +100,12 @@ def read(path: Path, run: str, variables: int, maximize: bool) -> Iterator[Evalu
             data = journal.read_bytes()
             if data.startswith(MAGIC):
                 end = data.index(b"\n") + 1
-                widths = json.loads(data[len(MAGIC) : end])["widths"]
-                if data[:end] != _header(widths):
+                header = json.loads(data[len(MAGIC) : end])
+                widths, names = header["widths"], header["outputs"]
+                if data[:end] != _header(widths, names):
                     continue
-                rows = _sound_rows(data[end:], len(COLUMNS) + sum(widths))
-                found = Evaluations(rows, widths)
+                rows = _sound_rows(data[end:], len(COLUMNS) + sum(widths) + len(names))
+                found = Evaluations(rows, widths, names)
             else:
                 rows = _sound_rows(data, len(migrations.COLUMNS) + variables)
                 found = migrations.evaluations(rows, maximize, int(journal.name.split("-")[3]))
@@ -110,12 +120,12 @@ def _sound_rows(data: bytes, width: int) -> Array:
     return rows[_check_words(rows) == table.view("<u8")[:, width]]
 
 
-def drop(path: Path, run: str = "*", before: int | None = None) -> None:
+def drop(path: Path, run: str = "*", before: float | None = None) -> None:
     """Delete a run's journals, or only those that the checkpoint at step `before` outdates."""
     for journal in _journals(path, run):
-        with suppress(OSError, ValueError):
+        with suppress(OSError, ValueError):  # no checkpoint outdates the log
             if before is None or int(journal.name.split("-")[1]) < before:
                 journal.unlink()
-    if before is None:
+    if before in (None, math.inf):  # no rank writes any more
         with suppress(OSError):
             _folder(path).rmdir()

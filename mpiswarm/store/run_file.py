@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from ..evaluations import Evaluations
 from ..swarm.layout import Array
 from ..swarm.state import Arrays
-from . import checkpoint, history, journal
+from . import checkpoint, journal, log
 from .checkpoint import Checkpoint, Counters
 from .claim import Claim
 from .files import arrays, put, put_scale, reading, replacing
@@ -52,6 +52,7 @@ class Summary:
     trace: Arrays = field(default_factory=dict)
     exchange: Arrays = field(default_factory=dict)
     arrivals: Array | None = None  # in an asynchronous run, the evaluations' numbers as they came
+    outputs: dict[str, float] = field(default_factory=dict)  # of the best point, once it has ended
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,13 @@ class Identity:
     space: Json
     fingerprint: dict[str, str]
     versions: dict[str, str]
+
+
+class Earlier(NamedTuple):
+    """What a run started from."""
+
+    evaluations: Evaluations  # as this run judges them, the best first
+    starts: Array  # points with no values, in the user's units
 
 
 def _checksum(attributes: dict[str, Any]) -> int:
@@ -85,8 +93,9 @@ def write(
     identity: Identity,
     problem_arrays: Arrays,
     new_checkpoint: Checkpoint | None = None,
-    log: Evaluations | None = None,
+    new_log: Evaluations | None = None,
     fresh: bool = False,
+    earlier: Earlier | None = None,
 ) -> None:
     """Replace the claimed file. Unless `fresh`, it keeps its checkpoint or log if given none."""
     with replacing(claim.path, "run", claim.check) as file:
@@ -97,8 +106,13 @@ def write(
         _write_results(file, summary, problem_arrays)
         if new_checkpoint:
             checkpoint.write(file, new_checkpoint)
-        if log is not None:
-            history.write_log(file, log)
+        if new_log:
+            log.write(file, new_log)
+        if earlier:
+            log.write(file, earlier.evaluations, "earlier")
+            group = file["earlier"]
+            order = put_scale(group, "starting_point", np.arange(len(earlier.starts)))
+            put(group, "starts", earlier.starts, order, group["variable"])
         if not fresh and claim.path.exists():
             with reading(claim.path, "run") as old:
                 _carry_over(old, file, summary.settings["maximize"])
@@ -108,8 +122,8 @@ def _carry_over(old: h5py.File, file: h5py.File, maximize: bool) -> None:
     if "checkpoint" not in file and (kept := checkpoint.read(old)):
         checkpoint.write(file, kept)
     if "evaluations" not in file:
-        for log in history.read_log(old, maximize):
-            history.write_log(file, log)
+        for kept_log in log.read(old, maximize):
+            log.write(file, kept_log)
 
 
 def _write_results(file: h5py.File, summary: Summary, problem_arrays: Arrays) -> None:
@@ -118,6 +132,8 @@ def _write_results(file: h5py.File, summary: Summary, problem_arrays: Arrays) ->
     put(group, "x", summary.x, put_scale(group, "variable", variables))
     for name in _BEST:
         put(group, name, getattr(summary, name))
+    if outputs := summary.outputs:
+        put(group, "outputs", list(outputs.values()), log.names(group, outputs))
     group = file.create_group("trace")
     step = put_scale(group, "step", summary.trace["step"])
     swarm = put_scale(group, "swarm", np.arange(swarms))
@@ -152,6 +168,9 @@ def _read(file: h5py.File) -> tuple[Summary, Identity]:
     if "arrivals" in file:
         plain["arrivals"] = arrays(file["arrivals"])["number"]
     plain |= {name: best[name].item() for name in _BEST if name in best}
+    if "outputs" in best:
+        names = [name.decode() for name in best["output"]]
+        plain["outputs"] = dict(zip(names, best["outputs"].tolist(), strict=True))
     summary = Summary(x=best["x"], trace=trace, exchange=exchange, **plain)
     return summary, Identity(*(given[each.name] for each in fields(Identity)))
 
@@ -171,10 +190,26 @@ def read_checkpoint(path: Path) -> Iterator[Checkpoint | None]:
 
 def read_history(path: StrPath) -> Evaluations:
     """The log and the journals together."""
+    return read_whole(path)[2]
+
+
+def read_whole(path: StrPath) -> tuple[Summary, Identity, Evaluations]:
+    """`read` and `read_history`, of one version of the file."""
+    while True:
+        with reading(path, "run") as file:
+            summary, identity = _read(file)
+            parts = log.read(file, summary.settings["maximize"])
+        parts += _journalled(path, summary, identity)
+        # A run that has just ended has moved its journals into a new file.
+        if summary.status != "running" or read(path)[0].status == "running":
+            return summary, identity, log.merged(parts, len(summary.x))
+
+
+def read_earlier(path: StrPath) -> Earlier | None:
+    """What the run started from, if anything."""
     with reading(path, "run") as file:
-        summary, identity = _read(file)
-        log = history.read_log(file, summary.settings["maximize"])
-    return history.merged([*log, *_journalled(path, summary, identity)], len(summary.x))
+        found = log.read(file, False, "earlier")
+        return Earlier(found[0], file["earlier/starts"][()]) if found else None
 
 
 def read_replay(path: StrPath) -> tuple[Counters, Evaluations]:
@@ -186,7 +221,7 @@ def read_replay(path: StrPath) -> tuple[Counters, Evaluations]:
         part[checkpoint.beyond(done, shared, part.step, part.number)]
         for part in _journalled(path, summary, identity)
     ]
-    return done, history.merged(parts, len(summary.x))
+    return done, log.merged(parts, len(summary.x))
 
 
 def _journalled(path: StrPath, summary: Summary, identity: Identity) -> Iterator[Evaluations]:

@@ -11,12 +11,12 @@ import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpiswarm.analysis import report
-from mpiswarm.analysis.cells import LIMIT, MAX_LINES
+from mpiswarm.analysis import writers
 from mpiswarm.analysis.scores import Scores
 from mpiswarm.analysis.statistics import compare, summarise
 from mpiswarm.analysis.table import read_table
 from mpiswarm.errors import InputError
+from mpiswarm.tables.cells import LIMIT, MAX_LINES
 
 TABLE4 = Path(__file__).parents[2] / "studies/published/abaziz2014-methods.csv"
 CLEAN = "function,a,b\nf,1234.5,0.25\ng,-2,3e-07\n"
@@ -243,12 +243,12 @@ def test_summaries_at_any_magnitude(unit):
 
 def test_names_stay_text_in_every_format():
     found = compare(scores([[[1], [2]], [[1], [-3]]], methods=["=1+1", "a|b\x1b[2J"]))
-    rows = list(csv.DictReader(io.StringIO(report.as_csv(found))))
+    rows = list(csv.DictReader(io.StringIO(writers.as_csv(found))))
     assert rows[0]["method"] == "'=1+1"
     assert rows[3]["mean"] == "-3.0"
     assert {row["table"] for row in rows} == {"summary", "ranks", "mean_ranks", "friedman", "holm"}
-    assert r"| a\|b \[2J |" in report.as_markdown(found)
-    assert "\x1b" not in report.as_text(found)
+    assert r"| a\|b \[2J |" in writers.as_markdown(found)
+    assert "\x1b" not in writers.as_text(found)
 
 
 def test_the_command_prints_a_table_and_refuses_mistakes(cli):

@@ -92,9 +92,8 @@ class Dispatcher:
         most = max(1, run.settings.step_size // self._workers)
         if run.problem.batch:
             return most
-        return (
-            1 if self._driver.history.logs else max(1, min(int(CHUNK_SECONDS / self._cost), most))
-        )
+        cheap = max(1, min(int(CHUNK_SECONDS / self._cost), most))
+        return 1 if self._driver.history.singly else cheap
 
     def _deal(self) -> bool:
         """Order points for the free ranks, and start those that are ready. True if to go on."""
@@ -148,6 +147,7 @@ class Dispatcher:
             self._warned, self._cutting = False, True
             driver.judge(news=False)
             driver.cut()
+            driver.history.flush()
             driver.journal = self._ledger.numbered
             driver.outdated = min([driver.journal, *(t.checkpoint for t in self._tasks.values())])
             self._hosts.ask_for_states()

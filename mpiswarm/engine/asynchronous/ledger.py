@@ -133,7 +133,7 @@ class Ledger:
 
     @staticmethod
     def _capacity(row: Evaluations) -> int:
-        return max(1, min(RECENT, RECENT_NUMBERS // sum(row.widths)))
+        return max(1, min(RECENT, RECENT_NUMBERS // row.width))
 
     def withdraw(self, number: int, again: bool) -> None:
         """No result will come under this number. The point may be started `again`."""
@@ -185,7 +185,7 @@ class Ledger:
         table = as_table([proposal for _, proposal in held], self._space.dim)
         known, recent = list(self._known.values()), {}
         if known:
-            rows = Evaluations.joined(known[-self._capacity(known[-1]) :])
+            rows = Evaluations.joined(known[-self._capacity(known[-1]) :]).without_outputs()
             recent = {KNOWN: rows.table, WIDTHS: np.array(rows.widths)}
         return recent | {
             OUTSTANDING: np.array([*self.running, *self._spare], np.int64),

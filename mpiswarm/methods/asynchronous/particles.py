@@ -54,6 +54,8 @@ class AsyncParticles(AsyncMethod):
         self._nobody = self._leader = empty_marks(1, self.swarms[0].flock.width)[0]
         self._moves, self._results = np.zeros((2, len(mail.mine)), np.int64)
         self._controls = np.vstack([swarm.controls_at(1, 0.0) for swarm in self.swarms])
+        if plan.known and self._link >= Link.TURNS:  # which every host knows without a message
+            self._leader = rule(plan, _Alone(0)).flock.gbest[0].copy()
 
     def steps(self, k: int) -> int:
         """How often every particle of this rank's k-th swarm has moved."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...evaluations import SKIPPED, Evaluations
 from ...swarm.state import Arrays, State
-from ..base import Mailbox, Method, Plan, stacked
+from ..base import Known, Mailbox, Method, Plan, stacked
 from ..saved import Saved, restore, save
 from ..settings import Setting, switch
 from . import migrations, placement
@@ -80,7 +80,16 @@ class Auto(Method):
         self.tried = Tried(plan, plan.distinct) if plan.distinct else None
         self.given = np.arange(len(plan.starts)), plan.starts  # with their numbers in the run
         self.proposed = self.asked = self.skipped = np.empty((0, context.dim))
+        if plan.known:
+            self.inherit(plan.known)
         self.open(0, max(1, -(-len(plan.starts) // self.total)))
+
+    def inherit(self, known: Known) -> None:
+        """Every searcher has found the best known point."""
+        for searcher in self.searchers.values():
+            searcher.found.take(known.points[0], (known.violation.item(0), known.fitness.item(0)))
+        if self.tried:
+            self.tried.take(known.points)
 
     def open(self, step: int, last: int) -> None:
         """After `step` and up to `last`, every swarm evaluates given or random points."""

@@ -13,7 +13,9 @@ import numpy as np
 from ...errors import ObjectiveError
 from ...evaluations import EXCEPTION, UNREADABLE
 from ..failure import Failure, Failures, Floats
+from ..outputs import Measured
 from ..space.space import Space
+from .named import FAILED, Dicts, Entry
 from .returns import BadReturn, as_float, as_row, as_table
 
 _OURS = (os.path.dirname(os.path.dirname(__file__)) + os.sep, "<frozen importlib")
@@ -35,7 +37,8 @@ class Function:
     """A function of one point, or of a batch, that gives `width` numbers a point.
 
     It is handed arrays or dicts of its own, which it may change or keep, and what it returns is
-    copied before the next call. With `width` None, it sets the width itself.
+    copied before the next call. With `width` None, it sets the width itself. With `dicts`, it may
+    return named outputs instead.
     """
 
     def __init__(
@@ -49,13 +52,15 @@ class Function:
         width: int | None = 1,
         skip: bool = False,
         truth: bool = True,
+        dicts: Dicts | None = None,
     ) -> None:
         self._fun = (lambda x: fun(x, *args)) if args else fun
         self._space, self._who, self._batch = space, who, batch
-        self._width, self._skip, self._truth = width, skip, truth
+        self._width, self._skip, self._truth, self._dicts = width, skip, truth, dicts
+        self._plain = width == 1 and not (dicts and dicts.required)  # it has given only numbers
 
-    def __call__(self, points: Floats, poll: Callable[[], None]) -> tuple[Floats, Failures]:
-        """A row of values for each point, NaN where the function failed, and why it did."""
+    def __call__(self, points: Floats, poll: Callable[[], None]) -> tuple[Any, Failures]:
+        """A row of values for each point, or `Measured`; NaN where it failed, and why it did."""
         failures: Failures = {}
         self._caller = os.getpid()
         if self._batch:
@@ -69,22 +74,32 @@ class Function:
             except (Exception, SystemExit) as error:
                 self._exit_if_forked(error)
                 self._failed(error, points, len(values), failures)
-                values.append(math.nan if self._width == 1 else None)
-        if self._width == 1:
+                values.append(math.nan if self._width == 1 else [math.nan])
+        if self._plain:
             return np.fromiter(values, float, len(values))[:, None], failures
         return self._stack(values, points), failures
 
     def _each(self, inputs: Iterator[Any], values: list[Any]) -> None:
-        fun, width, truth, floats = self._fun, self._width, self._truth, _FLOATS
-        if width == 1:
-            for x in inputs:
-                value = fun(x)
-                values.append(value if type(value) in floats else as_float(value, truth=truth))
-        else:
-            for x in inputs:
-                values.append(as_row(fun(x), width, truth=truth))
+        fun, read, floats = self._fun, self._read, _FLOATS if self._plain else ()
+        for x in inputs:
+            value = fun(x)
+            values.append(value if type(value) in floats else read(value))
 
-    def _stack(self, rows: list[list[float] | None], points: Floats) -> Floats:
+    def _read(self, value: Any) -> float | list[float] | Entry:
+        if self._dicts and self._dicts.holds(value):
+            self._plain = False
+            return self._dicts.point(value)
+        if self._width == 1:
+            return as_float(value, truth=self._truth)
+        return as_row(value, self._width, truth=self._truth)
+
+    def _stack(self, rows: list[Any], points: Floats) -> Floats | Measured:
+        if self._dicts and (self._dicts.required or Entry in map(type, rows)):
+            try:
+                return self._dicts.stacked([_entry(row) for row in rows])
+            except BadReturn as error:
+                raise ObjectiveError(f"{self._who} returned {error}") from None
+        rows = [row if isinstance(row, list) else [row] for row in rows]
         # A lone NaN fails the point, however many values the others have.
         known = [None if row and len(row) == 1 and math.isnan(row[0]) else row for row in rows]
         width = self._width or next((len(row) for row in known if row is not None), 1)
@@ -99,7 +114,7 @@ class Function:
                 table[i] = row
         return table
 
-    def _together(self, points: Floats, failures: Failures) -> Floats:
+    def _together(self, points: Floats, failures: Failures) -> Floats | Measured:
         try:
             return self._call_batch(points)
         except BadReturn as error:
@@ -108,24 +123,26 @@ class Function:
             self._exit_if_forked(error)
             if len(points) == 1:
                 self._failed(error, points, 0, failures)
-                return np.full((1, self._width or 1), np.nan)
+                return self._stack([[math.nan]], points)
             if not self._skip:
                 raise ObjectiveError(
                     f"{self._who} {_raised(error)} on a batch of {len(points)} points, the first "
                     f"at {self._space.show(points[0])}\n{user_traceback(error)}"
                 ) from error
         # Only the points at fault may fail, or the result would depend on how ranks split a step.
-        rows = []
+        rows: list[Any] = []
         for i in range(len(points)):
             found: Failures = {}
-            row = self._together(points[i : i + 1], found)[0].tolist()
-            rows.append(None if found else row)
+            one = self._together(points[i : i + 1], found)
+            rows.append(Dicts.first(one) if isinstance(one, Measured) else one[0].tolist())
             if found:
                 failures[i] = found[0]
         return self._stack(rows, points)
 
-    def _call_batch(self, points: Floats) -> Floats:
+    def _call_batch(self, points: Floats) -> Floats | Measured:
         value = self._fun(self._space.columns(points) if self._space.named else points.copy())
+        if self._dicts and self._dicts.holds_batch(value):
+            return self._dicts.batch(value, len(points))
         return as_table(value, len(points), self._width, truth=self._truth)
 
     def _exit_if_forked(self, error: BaseException) -> None:
@@ -153,6 +170,14 @@ class Function:
         else:  # only the first failure is ever shown, and tracebacks are slow to format
             detail = "" if failures else "\n" + user_traceback(error)
             failures[i] = Failure(EXCEPTION, f"{self._who} {_raised(error)}{detail}")
+
+
+def _entry(row: float | list[float] | Entry) -> Entry:
+    if isinstance(row, Entry):
+        return row
+    if np.isfinite(row).any():
+        raise BadReturn("a dict at one point, but numbers at another")
+    return FAILED
 
 
 def _raised(error: BaseException) -> str:

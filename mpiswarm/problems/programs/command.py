@@ -6,70 +6,110 @@ import os
 import shlex
 import signal
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
-
-import numpy as np
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from ...errors import InputError, RunError
-from ...evaluations import CRASHED, INF, NAN, TIMEOUT, UNREADABLE
+from ...evaluations import CRASHED, OK, TIMEOUT, Evaluations
 from .. import checks, digest
 from ..failure import Failure, Failures, Floats
+from ..outputs import Measured
 from ..space.space import Space
 from ..space.variables import Value
-from . import child, excerpt, scratch
-from .invocation import Invocation, split
-from .output import Reader, Unreadable, compile_pattern
+from . import child, designs, excerpt, scratch
+from .invocation import Invocation, hint_at_commands, split
+from .printed import Printed
+from .results import Found, Results, failed
 from .template import Template
+
+QUOTED_FILES = 3  # of those that are read, in the message of a failure
+
+
+class Ran(NamedTuple):
+    """One evaluation, while its directory is there."""
+
+    commands: list[list[str]]  # the words of those that were started
+    printed: Printed
+    ending: child.Ending  # of the last, with the ends of the streams of all
+    found: Found
+
+    def extras(self) -> dict[str, bytes]:
+        """The files to add to the directory, if it is kept."""
+        lines = "".join(shlex.join(words) + "\n" for words in self.commands)
+        streams = {"stdout.txt": self.ending.stdout, "stderr.txt": self.ending.stderr}
+        return {"command.txt": os.fsencode(lines), **streams}
 
 
 class Command:
-    """`constraints` gives the pattern, if any, and the count of each value the program reports."""
+    """One command, or several in turn. If there is a `watcher`, it sees each evaluation, and no
+    directory is kept. `remarks` are for the user, once each."""
 
     def __init__(
         self,
         spec: Mapping[str, Any],
         space: Space,
-        constraints: Sequence[tuple[str | None, int]],
+        results: Results,
         environment: Mapping[str, str],
     ) -> None:
-        self._space, self._environment = space, dict(environment)
+        self._space, self.results, self._environment = space, results, dict(environment)
         self._timeout = checks.number(spec.get("timeout", math.inf), "timeout", finite=False)
         if self._timeout <= 0:
             raise InputError(f"timeout must be above 0 seconds, not {self._timeout}")
-        pattern = checks.text(spec["pattern"], "pattern") if "pattern" in spec else None
-        self._wanted = [
-            (compile_pattern(text) if text else None, count)
-            for text, count in [(pattern, 1), *constraints]
-        ]
-        self._result, self._stdin = (
-            scratch.inner_path(spec[key], key) if key in spec else None
-            for key in ("result_file", "stdin")
-        )
+        self._stdin = scratch.inner_path(spec["stdin"], "stdin") if "stdin" in spec else None
         samples = _samples(space)
         self._contents = scratch.Contents(
             spec.get("templates"), spec.get("files"), samples, spec["base"]
         )
-        own = {name.split(os.sep)[0] for name in [*self._contents.names, self._result] if name}
+        own = {name.split(os.sep)[0] for name in [*self._contents.names, *results.files]}
         if self._stdin and self._stdin.split(os.sep)[0] not in own:
             raise InputError(f"stdin is {self._stdin}, which is not among the templates or files")
-        words = split(spec["command"])
-        self._invocation = Invocation(
-            words,
-            samples,
-            base=spec.get("origin", spec["base"]),
-            own=own,
-            search_path=environment.get("PATH", os.defpath),
-        )
-        self._keeper = scratch.Keeper(spec.get("scratch"))
-        self._settings = (words, pattern, self._result, self._stdin)
-        line = " ".join(" ".join(repr(word) if " " in word else word for word in words).split())
+        given = spec["command"]
+        several = isinstance(given, Mapping) and "in turn" in given
+        commands = [split(each) for each in (given["in turn"] if several else [given])]
+        base, path = spec.get("origin", spec["base"]), environment.get("PATH", os.defpath)
+        self._invocations = [
+            Invocation(words, samples, base=base, own=own, search_path=path, follows=i > 0)
+            for i, words in enumerate(commands)
+        ]
+        self._keep_where(spec)
+        words = commands if len(commands) > 1 else commands[0]
+        self._settings = (words, results.pattern, results.file, self._stdin)
+        lines = (" ".join(repr(w) if " " in w else w for w in each) for each in commands)
+        line = " ".join("; ".join(lines).split())
         self.title = line if len(line) <= 60 else line[:57] + "..."
-        templates = [*self._invocation.templates, *self._contents.templates.values()]
+        templates = [template for each in self._invocations for template in each.templates]
+        templates += self._contents.templates.values()
         self.formats: dict[str, list[str]] = {}  # by variable; "" stands for a bare placeholder
         for name, layout in sorted(set().union(*(each.formats for each in templates))):
             self.formats.setdefault(name, []).append(layout)
-        self.notes = self._check_use(templates)
+        self.notes = self._check_use(templates) + self._check_sharing() + results.notes
+        self.watcher: Callable[[Ran], None] | None = None
+        self.remarks: dict[str, str] = {}  # by topic
+        self._held: list[Ran] = []
+
+    def _keep_where(self, spec: Mapping[str, Any]) -> None:
+        output, run_id = spec.get("run") or ("", "")
+        self._keeper = scratch.Keeper(output and scratch.failures(output))
+        self.keeps = checks.whole(spec.get("keep_best", 0), "keep_best", 0)
+        if self.keeps > designs.MOST:
+            raise InputError(f"keep_best is {self.keeps}; the limit is {designs.MOST}")
+        self._designs = (
+            designs.Designs(output, run_id, self.keeps) if output and self.keeps else None
+        )
+
+    def _check_sharing(self) -> list[str]:
+        """A file that one command hands to the next must not be an old one beside the problem."""
+        named = Counter(name for each in self._invocations for name in each.inputs)
+        scripts = {word for each in self._settings[0] for word in each[:2]}
+        return [
+            f"several commands name {name}, which exists already, so all evaluations share it; "
+            "if one of them writes it, remove it"
+            for name, count in named.items()
+            if count > 1 and name not in scripts
+        ]
 
     def _check_use(self, templates: Sequence[Template]) -> list[str]:
         used = self.formats
@@ -88,94 +128,114 @@ class Command:
                 )
         return [f"the program is never given {names}: write {{{unused[0]}}} where it belongs"]
 
-    def __call__(self, points: Floats, poll: Callable[[], None]) -> tuple[Floats, Failures]:
-        table = np.full((len(points), sum(count for _, count in self._wanted)), np.nan)
-        failures: Failures = {}
-        for i, values in enumerate(self._space.labels(points)):
-            try:
-                found = self._evaluate(values, poll)
-            except OSError as error:  # ours, not the program's: every point would meet it
-                raise RunError(f"cannot prepare a directory for the program: {error}") from None
-            if isinstance(found, Failure):
-                failures[i] = found
-            else:
-                table[i] = found
-        return table, failures
+    @contextmanager
+    def holding(self) -> Iterator[Callable[[Evaluations], Evaluations]]:
+        """Call the command within this. It gives a function that takes what the problem makes of
+        the results, and keeps the directories of the best."""
+        try:
+            yield self._offer
+        finally:
+            while self._held:
+                scratch.remove(self._held.pop().printed.folder)
 
-    def _evaluate(
-        self, values: Mapping[str, Value], poll: Callable[[], None]
-    ) -> list[float] | Failure:
-        words, reader = self._invocation.words(values), Reader(self._wanted)
-        folder = tempfile.mkdtemp(prefix="mpiswarm-")
+    def _offer(self, rows: Evaluations) -> Evaluations:
+        for i, ran in enumerate(self._held):
+            if self._designs and rows.status[i] == OK:
+                scores = {key: getattr(rows, key).item(i) for key in ("f", "fitness", "violation")}
+                outputs = {n: c.item(i) for n, c in rows.outputs.items() if math.isfinite(c[i])}
+                record = {"evaluation": rows.number.item(i) + 1, **scores, "outputs": outputs}
+                record["variables"] = self._space.label(rows.x[i])
+                try:
+                    self._designs.offer(ran.printed.folder, record, ran.extras())
+                except OSError as error:
+                    self.remarks["keep_best"] = f"a design's directory could not be kept: {error}"
+        return rows
+
+    def __call__(self, points: Floats, poll: Callable[[], None]) -> tuple[Measured, Failures]:
+        try:
+            founds = [self._evaluate(values, poll) for values in self._space.labels(points)]
+        except OSError as error:  # ours, not the program's: every point would meet it
+            raise RunError(f"cannot prepare a directory for the program: {error}") from None
+        failures = {i: found.failure for i, found in enumerate(founds) if found.failure}
+        return self.results.measured(founds), failures
+
+    def _evaluate(self, values: Mapping[str, Value], poll: Callable[[], None]) -> Found:
+        folder, held = tempfile.mkdtemp(prefix="mpiswarm-"), len(self._held)
         try:
             self._fill(folder, values)
+            ran = self._run(values, self.results.printed(folder, poll, bool(self.watcher)), poll)
+            found = ran.found
+            if found.failure:
+                lines = [found.failure.reason, *self._quote(ran)]
+                lines += [] if self.watcher else [self._keeper.keep(folder, ran.extras())]
+                found = found._replace(failure=found.failure._replace(reason="\n".join(lines)))
+            else:
+                self.remarks |= {n: f"{why}; it is kept as NaN" for n, why in found.faults.items()}
+            if self.watcher:
+                self.watcher(ran)
+            if self._designs:
+                self._held.append(ran)
+            return found
+        finally:
+            if len(self._held) == held:
+                scratch.remove(folder)
+
+    def _run(self, values: Mapping[str, Value], printed: Printed, poll: Callable[[], None]) -> Ran:
+        folder, deadline = printed.folder, time.monotonic() + self._timeout
+        commands, stdout, stderr = [], b"", b""
+        for invocation in self._invocations:
+            if stdout and not stdout.endswith((b"\n", b"\0")):
+                printed.feed(b"\n")
+                stdout += b"\n"
+            commands.append(words := invocation.words(values))
             try:
-                ending = child.run(
+                code, out, err = child.run(
                     words,
                     folder=folder,
                     environment=self._environment,
                     stdin=self._stdin and os.path.join(folder, self._stdin),
-                    timeout=self._timeout,
-                    listen=None if self._result else reader.feed,
+                    timeout=deadline - time.monotonic(),
+                    listen=printed.feed,
                     poll=poll,
                 )
             except OSError as error:
                 raise RunError(_not_started(words[0], folder, error)) from None
-            found = self._read(ending, reader, folder, poll)
-            if not isinstance(found, Failure):
-                return found
-            extras = {
-                "command.txt": os.fsencode(shlex.join(words) + "\n"),
-                "stdout.txt": ending.stdout,
-                "stderr.txt": ending.stderr,
-            }
-            quoted = self._quote(ending, reader, folder)
-            lines = [found.reason, *quoted, self._keeper.keep(folder, extras)]
-            return Failure(found.status, "\n".join(lines))
-        finally:
-            scratch.remove(folder)
+            stdout, stderr = (stdout + out)[-child.TAIL :], (stderr + err)[-child.TAIL :]
+            if code != 0:
+                break
+        who = f"command {len(commands)} ({os.path.basename(words[0])})"
+        who = who if len(self._invocations) > 1 else "the program"
+        found = self.results.read(printed) if code == 0 else failed(self._ended(who, code))
+        return Ran(commands, printed, child.Ending(code, stdout, stderr), found)
+
+    def _ended(self, who: str, code: int | None) -> Failure:
+        if code is None:
+            return Failure(TIMEOUT, f"{who} ran past its timeout of {self._timeout:g} s")
+        if code < 0:
+            name = signal.strsignal(-code) or "unknown"
+            return Failure(CRASHED, f"{who} was ended by signal {-code} ({name})")
+        return Failure(CRASHED, f"{who} exited with status {code}")
 
     def _fill(self, folder: str, values: Mapping[str, Value]) -> None:
         self._contents.write(folder, values)
-        for name, path in self._invocation.links.items():
+        links = {name: path for each in self._invocations for name, path in each.links.items()}
+        for name, path in links.items():
             os.symlink(path, os.path.join(folder, name))
-        if self._result:
-            os.makedirs(os.path.dirname(os.path.join(folder, self._result)), exist_ok=True)
+        for name in self.results.files:
+            os.makedirs(os.path.dirname(copied := os.path.join(folder, name)), exist_ok=True)
             # A copy of some earlier result must not pass for this one.
-            copied = os.path.join(folder, self._result)
-            if self._result not in self._contents.names and os.path.isfile(copied):
+            if name not in self._contents.names and os.path.isfile(copied):
                 os.remove(copied)
 
-    def _read(
-        self, ending: child.Ending, reader: Reader, folder: str, poll: Callable[[], None]
-    ) -> list[float] | Failure:
-        if ending.code is None:
-            return Failure(TIMEOUT, f"the program ran past its timeout of {self._timeout:g} s")
-        if ending.code < 0:
-            name = signal.strsignal(-ending.code) or "unknown"
-            return Failure(CRASHED, f"the program was ended by signal {-ending.code} ({name})")
-        if ending.code:
-            return Failure(CRASHED, f"the program exited with status {ending.code}")
-        try:
-            if self._result:
-                _feed_file(reader, os.path.join(folder, self._result), poll)
-            numbers = reader.values()
-        except Unreadable as error:
-            place = self._result or "stdout"
-            return Failure(UNREADABLE, f"the program left no result in {place}\n{error}")
-        if any(map(math.isnan, numbers)):
-            return Failure(NAN, "the program reported NaN")
-        if math.isinf(numbers[0]):
-            return Failure(INF, f"the program reported {numbers[0]}")
-        return numbers
-
-    def _quote(self, ending: child.Ending, reader: Reader, folder: str) -> list[str]:
+    def _quote(self, ran: Ran) -> list[str]:
         """What a failed program last wrote, and what it had not printed if it was cut short."""
-        lines = reader.unmatched() if ending.code != 0 and not self._result else []
-        lines += excerpt.of_stream("stdout", ending.stdout)
-        lines += excerpt.of_stream("stderr", ending.stderr)
-        if self._result:
-            lines += excerpt.of_file(self._result, os.path.join(folder, self._result))
+        results, lines = self.results, []
+        if ran.ending.code != 0 and results.wanted and not results.file:
+            lines = ran.printed.reader(None, results.wanted).unmatched()
+        lines += excerpt.of_stream("stdout", ran.ending.stdout)
+        lines += excerpt.of_stream("stderr", ran.ending.stderr)
+        for name in results.files[:QUOTED_FILES]:
+            lines += excerpt.of_file(name, os.path.join(ran.printed.folder, name))
         return lines
 
     def fingerprint(self) -> dict[str, str]:
@@ -183,9 +243,11 @@ class Command:
             "the command": digest.of_value(self._settings),
             **{
                 f"the command's file {os.path.basename(name)}": digest.of_path(path)
-                for name, path in self._invocation.inputs.items()
+                for each in self._invocations
+                for name, path in each.inputs.items()
             },
             **self._contents.fingerprint(),
+            **self.results.fingerprint(),
         }
 
 
@@ -198,21 +260,11 @@ def _samples(space: Space) -> dict[str, Sequence[Value]]:
     return {name: choices.get(i, [first[name]]) for i, name in enumerate(space.names)}
 
 
-def _feed_file(reader: Reader, path: str, poll: Callable[[], None]) -> None:
-    if not os.path.isfile(path):
-        raise Unreadable("it wrote no such file")
-    try:
-        with open(path, "rb") as file:
-            while data := file.read(1 << 20):
-                reader.feed(data)
-                if len(data) == 1 << 20:
-                    poll()
-    except OSError as error:
-        raise Unreadable(str(error.strerror)) from None
-
-
 def _not_started(program: str, folder: str, error: OSError) -> str:
-    hint, path = "", os.path.join(folder, program)
+    hint, path = (
+        hint_at_commands(program) * (error.errno == errno.ENOENT),
+        os.path.join(folder, program),
+    )
     if error.errno == errno.ENOEXEC:
         hint = "; a script must start with a #! line, with no byte-order mark before it"
     elif error.errno == errno.ENOENT and os.path.isfile(path):

@@ -1,8 +1,10 @@
-"""The last lines of what a failed program wrote, fit for a terminal."""
+"""Some lines of what a program wrote, fit for a terminal."""
 
 import codecs
+import heapq
 import itertools
 import os
+import re
 
 from ...text import encoding_of
 from .child import TAIL
@@ -10,6 +12,7 @@ from .output import COLOUR
 
 LINES = 10  # of each source; a solver may print several more after its error before it stops
 COLUMNS = 200  # of each line, half from each end
+NEAREST, SEARCHED = 3, 200_000  # lines that are like a pattern, among so many of the last
 _WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # the first two pass for the others
 _WIDEST = 4  # bytes in a character
 _INSIDE_UTF8 = bytes(range(0x80, 0xC0))  # bytes that cannot start a character
@@ -18,7 +21,7 @@ _CODE_PAGE = "cp1252"  # the likeliest 8-bit one, and ASCII survives it in any c
 
 def of_stream(label: str, tail: bytes) -> list[str]:
     """The last lines of `tail` that are not blank, each after `label`."""
-    lines = (_harmless(line) for line in reversed(_lines(tail)))
+    lines = (harmless(line) for line in reversed(_lines(tail)))
     last = list(itertools.islice(filter(None, lines), LINES))
     return [f"  {label}: {line}" for line in reversed(last)] or [f"  {label} is empty"]
 
@@ -33,6 +36,25 @@ def of_file(label: str, path: str) -> list[str]:
             return of_stream(label, file.read(TAIL + _WIDEST))
     except OSError:
         return []
+
+
+def nearest(label: str, pattern: str, lines: list[str]) -> list[str]:
+    """The lines that share the most pairs of letters with the plain text of a pattern."""
+    plain = re.sub(r"\\[a-zA-Z]|\[[^\]]*\]|\{[\d,]*\}|[\\()*+?^$|]", " ", pattern)
+    sought = _pairs(plain)
+
+    def likeness(line: str) -> float:
+        own = _pairs(line[:COLUMNS])
+        return len(own & sought) / (len(sought) + len(own) / 10 + 1)  # a long line has many
+
+    distinct = {re.sub(r"[\d\s]+", "", line): line for line in lines[-SEARCHED:] if line.strip()}
+    found = heapq.nlargest(NEAREST, distinct.values(), key=likeness)
+    heading = f"the lines of {label} that come nearest to '{harmless(pattern)}':"
+    return [heading, *(f"  {harmless(line)}" for line in found)] if found else []
+
+
+def _pairs(text: str) -> set[tuple[str, str]]:
+    return set(itertools.pairwise(" ".join(text.casefold().split())))
 
 
 def _lines(tail: bytes) -> list[str]:
@@ -54,7 +76,8 @@ def _narrow(line: bytes) -> str:
         return line.decode(_CODE_PAGE, "replace")
 
 
-def _harmless(line: str) -> str:
+def harmless(line: str) -> str:
+    """Without colours and control characters, and not too long."""
     line = "".join(c if c.isprintable() else " " for c in COLOUR.sub("", line)).rstrip()
     if len(line) <= COLUMNS:
         return line

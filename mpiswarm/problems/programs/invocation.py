@@ -46,10 +46,16 @@ def split(command: Any) -> list[str]:
     return words
 
 
+def hint_at_commands(program: str) -> str:
+    """For a missing program whose name looks like a whole command."""
+    return "; a list is one command's words, and several go under commands" * (" " in program)
+
+
 class Invocation:
     """A word that names a file or folder in `base` is made to reach it from a scratch directory.
 
-    `own` names what the scratch directory holds itself; those words stay as they are.
+    `own` names what the scratch directory holds itself; those words stay as they are. If it
+    `follows` another command, that may have built its program.
     """
 
     def __init__(
@@ -60,8 +66,9 @@ class Invocation:
         base: str,
         own: Collection[str],
         search_path: str,
+        follows: bool = False,
     ) -> None:
-        self._base, self._own = base, own
+        self._base, self._own, self._follows = base, own, follows
         self.inputs: dict[str, str] = {}  # the program and the files it is given, by their words
         self.links: dict[str, str] = {}  # to make in the scratch directory
         self.templates = [Template(word, samples, "the command") for word in words]
@@ -81,7 +88,9 @@ class Invocation:
             return os.path.abspath(found)
         path = checks.located(self._base, word.removeprefix("./"))
         if not os.path.isfile(path):
-            hint = "; to set a variable, start with env" if "=" in word else ""
+            if self._follows and word.startswith("./"):
+                return word
+            hint = "; to set a variable, start with env" if "=" in word else hint_at_commands(word)
             place = f"at {path}" if "/" in word else f"on the PATH or in {self._base}"
             raise InputError(f"there is no program {word!r} {place}{hint}")
         if not os.access(path, os.X_OK):

@@ -102,14 +102,14 @@ class Reader:
                         self._lines[pattern] = line
                         break
 
+    def lines(self) -> dict[re.Pattern[str] | None, str | None]:
+        """The line that each pattern reads, once the output has ended."""
+        self.feed(b"", final=True)
+        return self._lines
+
     def unmatched(self) -> list[str]:
         """A remark on each pattern that no line matches, once the output has ended."""
-        self.feed(b"", final=True)
-        return [
-            f"no line matches the pattern '{clipped(pattern.pattern)}'"
-            for pattern, line in self._lines.items()
-            if pattern and line is None
-        ]
+        return [no_match(each) for each, line in self.lines().items() if each and line is None]
 
     def values(self) -> list[float]:
         """Every wanted number, in order, once the output has ended."""
@@ -121,6 +121,11 @@ class Reader:
             numbers = _matched(pattern, line, count) if pattern and line else _last(line, count)
             found[pattern] = iter(numbers)
         return [next(found[pattern]) for pattern, count in self._wanted for _ in range(count)]
+
+
+def no_match(pattern: re.Pattern[str]) -> str:
+    """The remark on a pattern that misses."""
+    return f"no line matches the pattern '{clipped(pattern.pattern)}'"
 
 
 def _needs_lines(pattern: re.Pattern[str]) -> bool:

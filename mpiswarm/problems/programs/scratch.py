@@ -109,14 +109,7 @@ class Keeper:
         try:
             if not (slot := self._claim()):
                 return f"the directories of the first {KEPT} failures are kept in {self._home}"
-            with contextlib.suppress(FileNotFoundError):  # the program may have removed it
-                for name in os.listdir(folder):
-                    shutil.move(os.path.join(folder, name), slot)
-            for name, content in extras.items():
-                while os.path.lexists(os.path.join(slot, name)):
-                    name = "_" + name
-                with open(os.path.join(slot, name), "wb") as file:
-                    file.write(content)
+            move(folder, slot, extras)
         except OSError as error:
             return f"its directory could not be kept: {error}"
         return f"its directory, with its stderr, is kept as {slot}"
@@ -143,8 +136,25 @@ class Keeper:
         return None
 
 
+def failures(output: str) -> str:
+    """Where the failures of a result file's run are kept."""
+    return f"{output}.failures"
+
+
+def move(folder: str, target: str, extras: Mapping[str, bytes]) -> None:
+    """Move what is in `folder` into `target`, and add files with these contents."""
+    with contextlib.suppress(FileNotFoundError):  # the program may have removed it
+        for name in os.listdir(folder):
+            shutil.move(os.path.join(folder, name), target)
+    for name, content in extras.items():
+        while os.path.lexists(os.path.join(target, name)):
+            name = "_" + name
+        with open(os.path.join(target, name), "wb") as file:
+            file.write(content)
+
+
 def forget(home: str) -> None:
-    """Remove the directories that a `Keeper` has kept in `home`, and nothing else there."""
+    """Remove the directories that a run has kept in `home`, and nothing else there."""
     with contextlib.suppress(OSError):
         for name in filter(str.isdecimal, os.listdir(home)):
             remove(os.path.join(home, name))

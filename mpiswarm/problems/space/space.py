@@ -165,11 +165,12 @@ class Space:
         rows = np.ldexp(rows[kept], self._power).reshape(-1, self.dim)
         return Limits(rows, (limits.low - at)[kept], (limits.high - at)[kept])
 
-    def rows(self, points: Any) -> Floats:
+    def rows(self, points: Any, whose: str = "") -> Floats:
         """Points that the user gives back, as `decode` has them."""
         rows = np.empty((len(points), self.size))
         for number, point in enumerate(points, 1):
-            rows[number - 1] = self._row(point, f"point {number}", f"point {number}'s value")
+            who = f"point {number}"
+            rows[number - 1] = self._row(point, who, whose or f"{who}'s value")
         return rows
 
     def _row(self, guess: Any, who: str = "x0", whose: str = "the starting guess") -> Floats:

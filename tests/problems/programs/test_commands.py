@@ -35,7 +35,7 @@ def base(tmp_path, monkeypatch):
 def spec(base, script, command="./sim {x0} {x1}", **more):
     (base / "sim").write_text(f"#!/bin/sh\n{script}\n")
     (base / "sim").chmod(0o755)
-    where = {"base": str(base), "scratch": str(base / "failed")}
+    where = {"base": str(base), "run": (str(base / "run"), "id")}
     return {"command": command, "bounds": [(-1, 1)] * 2, **where, **more}
 
 

@@ -1,0 +1,26 @@
+"""`mpiswarm report`."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command("report")
+@click.argument("file", metavar="FILE.h5", type=click.Path(path_type=Path))
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    metavar="PAGE.html",
+    help="Default: a new name beside the file.",
+)
+def command(file: Path, output: Path | None) -> None:
+    """Write a run as one HTML page that needs no network, even while it goes on."""
+    from ..analysis import figure, report
+    from ..errors import InputError
+
+    output = output or figure.fresh_name(file, ".html")
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{output}: a report's name must end in .html")
+    figure.save(report.page(file).encode(errors="replace"), output)
+    click.echo(f"wrote {output}")

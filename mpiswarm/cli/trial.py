@@ -1,0 +1,100 @@
+"""`mpiswarm try`."""
+
+import json
+import shlex
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..errors import RunError
+
+if TYPE_CHECKING:
+    from ..engine.trial import Trial
+    from ..evaluations import Evaluations
+    from ..problems.problem import Problem
+
+
+@click.command("try")
+@click.argument("file", metavar="FILE.toml")
+@click.option("--at", multiple=True, metavar="NAME=VALUE", help="Set a variable; repeatable.")
+@click.option("--best", metavar="FILE.h5", help="Take the point from a run's result.")
+@click.option("--keep", metavar="DIR", help="Keep the program's directory there.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def command(
+    file: str, at: tuple[str, ...], best: str | None, keep: str | None, as_json: bool
+) -> None:
+    """Make one evaluation and show all of it: at x0, or else at the box's centre."""
+    from ..engine.settings import Request, checked
+    from ..engine.start import load_problem
+    from ..engine.trial import chosen_point, evaluate
+    from ..parallel.signals import Signals
+    from ..problems.file import read_problem_file
+    from .terminal import joined
+
+    def once() -> tuple["Problem", "Evaluations", "Trial"] | None:
+        spec, run = read_problem_file(file)
+        own = {key: value for key, value in run.items() if key in vars(Request())}
+        problem = load_problem(spec, checked(Request(**own)).options, None, Signals())
+        if world.rank:
+            return None
+        for note in problem.notes:
+            click.echo(f"mpiswarm: {note}", err=True)
+        return problem, *evaluate(problem, chosen_point(problem, at, best), keep)
+
+    with joined(as_json) as world:
+        found = world.agree(once)
+    if found:
+        click.echo((_as_json if as_json else _as_text)(*found, keep))
+        if faults := [found[1].failure] if found[1].failure else found[2].faults:
+            raise RunError("\n".join([*faults, *found[2].hints]))
+
+
+def _outputs(problem: "Problem", row: "Evaluations") -> tuple[dict[str, float], list[Any]]:
+    """The outputs, and how the constraints stand."""
+    from ..analysis.limits import standings
+    from ..engine.past import outputs_of
+
+    constraints = [each.described() for each in problem.constraints]
+    columns = outputs_of(row, {"constraints": constraints})
+    outputs = {name: column.item(0) for name, column in columns.items()}
+    return outputs, [] if row.failure else list(standings(constraints, outputs))
+
+
+def _as_text(problem: "Problem", row: "Evaluations", trial: "Trial", keep: str | None) -> str:
+    from . import summary
+
+    rows = {"point": summary.point(problem.space.label(row.x[0]), {})}
+    rows["command"] = "\n".join(map(shlex.join, trial.commands))
+    origins = trial.origins | {n: f"= {e.text}" for n, e in problem.outputs.expressions.items()}
+    lines = []
+    for name, column in row.outputs.items():
+        lines.append(f"{name} = {column.item(0):.10g}" if column == column else f"{name}: no value")
+        lines[-1] += f"\n    {' '.join(origins[name].split())}" if name in origins else ""
+    rows["outputs"], rows["read from"] = summary.some(lines), origins.get("", "")
+    if not row.failure:
+        rows["constraints"] = summary.some(list(map(summary.constraint, _outputs(problem, row)[1])))
+        rows["value"] = f"{row.f.item(0):.12g}"
+        if count := row.widths[1]:
+            rows["value"] += f" (the squares of {count:,} residuals, of up to "
+            rows["value"] += f"{abs(row.residuals).max():.3g})"
+    rows |= {"duration": summary.duration(row.duration()), "kept in": keep or ""}
+    return summary.as_rows({label: text for label, text in rows.items() if text})
+
+
+def _as_json(problem: "Problem", row: "Evaluations", trial: "Trial", keep: str | None) -> str:
+    from ..evaluations import STATUS
+    from .summary import finite
+
+    outputs, standings = _outputs(problem, row)
+    return json.dumps(
+        {
+            "fun": finite(row.f.item(0)),
+            "variables": problem.space.label(row.x[0]),
+            "outputs": {name: finite(value) for name, value in outputs.items()},
+            "margins": {each.name: finite(each.margin) for each in standings},
+            "violation": finite(row.violation.item(0)),
+            "status": STATUS[row.status.item(0)],
+            "seconds": row.duration(),
+            "commands": trial.commands,
+        }
+    )

@@ -1,0 +1,121 @@
+"""A dict that a Python objective returned, as named outputs."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...errors import unknown
+from ..checks import brief
+from ..outputs import Measured, Outputs, parts_in, parts_of
+from .returns import BadReturn, as_row, as_table
+
+RESIDUALS = "residuals"  # the key that holds them
+
+
+class Entry(NamedTuple):
+    """What one point gave; or a batch, with a column in place of each number."""
+
+    value: list[Any]  # the value, or the residuals; nothing if the goal is named
+    outputs: dict[str, Any]
+
+
+FAILED = Entry([], {})
+
+
+class Dicts:
+    """Reads them for one problem. `read` has the names of the constraints that have no source."""
+
+    def __init__(self, outputs: Outputs, read: Sequence[str], residuals: bool) -> None:
+        self._goal, self._residuals = outputs.goal, residuals
+        self._needed = outputs.given([*filter(None, [outputs.goal]), *read, *outputs.expressions])
+        self.required = bool(outputs.goal or outputs.given(outputs.expressions))
+
+    def holds(self, value: Any) -> bool:
+        """Whether `value` is to be read here."""
+        return self.required or isinstance(value, Mapping)
+
+    def holds_batch(self, value: Any) -> bool:
+        """The same for what several points gave."""
+        listed = isinstance(value, list | tuple) and dict in map(type, value)
+        return listed or self.holds(value)
+
+    @staticmethod
+    def first(measured: Measured) -> Entry:
+        """Of the first point of a batch."""
+        f, residuals, _, outputs = measured
+        value = [] if f is None else [f.item(0)]
+        value = value if residuals is None else residuals[0].tolist()
+        return Entry(value, {name: column.item(0) for name, column in outputs.items()})
+
+    def point(self, value: Any) -> Entry:
+        """Of one point. One that failed need not invent all of its outputs."""
+        if isinstance(value, float) and not math.isfinite(value):
+            return FAILED
+        return self._entry(value, lambda each: [math.nan] if each is None else as_row(each, None))
+
+    def batch(self, value: Any, count: int) -> Measured:
+        """Of so many points: a dict of columns, or a list of dicts."""
+        if isinstance(value, list | tuple) and len(value) == count:
+            return self.stacked([FAILED if each is None else self.point(each) for each in value])
+        head, outputs = self._entry(value, lambda each: list(as_table(each, count, None).T))
+        return self._measured(np.column_stack(head) if head else np.empty((count, 0)), outputs)
+
+    def _entry(self, value: Any, numbers: Callable[[Any], list[Any]]) -> Entry:
+        if not hasattr(value, "items"):
+            wanted = ", ".join(f"{name!r}: ..." for name in self._needed[:3])
+            raise BadReturn(f"{brief(value)}, not a dict of outputs such as {{{wanted}}}")
+        head, outputs = [], {}
+        for name, each in value.items():
+            if not (isinstance(name, str) and name and name.isprintable()):
+                raise BadReturn(f"a dict with the key {brief(name)}, which is no name")
+            try:
+                found = numbers(each)
+            except BadReturn as error:
+                raise BadReturn(f"as its output {name!r} {error}") from None
+            if self._residuals and name == RESIDUALS:
+                head = found
+            elif len(found) == 1:
+                outputs[name] = found[0]
+            else:
+                outputs.update(zip(parts_of(name, len(found)), found, strict=True))
+        try:
+            return Entry(self._checked(head, outputs, list(value.keys())), outputs)
+        except BadReturn:
+            if len(value) and not any(v != v for v in outputs.values() if isinstance(v, float)):
+                raise
+            return Entry([], outputs)
+
+    def _checked(self, head: list[Any], outputs: dict[str, Any], keys: list[str]) -> list[Any]:
+        """The entry's `value`, if all that is needed is there."""
+        for name in self._needed:
+            if name not in outputs and not parts_in(name, outputs):
+                raise BadReturn(f"a dict without {name!r} ({unknown('output', name, keys)})")
+        if self._goal and self._goal not in outputs and parts_in(self._goal, outputs):
+            raise BadReturn(f"several numbers for the goal {self._goal!r}")
+        if self._residuals and not head:
+            raise BadReturn(f"a dict without the key {RESIDUALS!r}")
+        if self._goal or self._residuals:
+            return head
+        others = [name for name in keys if name not in self._needed]
+        if len(others) != 1 or others[0] not in outputs:
+            example = f'goals={{"{(others or keys or ["mass"])[0]}": "min"}}'
+            raise BadReturn(f"the outputs {brief(keys)}; say which to optimise, as in {example}")
+        return [outputs[others[0]]]
+
+    def stacked(self, entries: Sequence[Entry]) -> Measured:
+        """Those of several points."""
+        widths = {len(each.value) for each in entries if not all(map(math.isnan, each.value))}
+        if len(widths) > 1:
+            raise BadReturn(f"{min(widths)} residuals at one point, but {max(widths)} at another")
+        none = [math.nan] * (widths.pop() if widths else 1)
+        head = np.array([e.value if len(e.value) == len(none) else none for e in entries])
+        names = dict.fromkeys(name for each in entries for name in each.outputs)
+        outputs = {n: np.array([each.outputs.get(n, math.nan) for each in entries]) for n in names}
+        return self._measured(head, outputs)
+
+    def _measured(self, head: np.ndarray, outputs: dict[str, Any]) -> Measured:
+        if self._residuals:
+            return Measured(None, head, {}, outputs)
+        return Measured(None if self._goal else head[:, 0], None, {}, outputs)

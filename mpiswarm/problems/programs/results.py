@@ -1,0 +1,146 @@
+"""All that a problem reads from its programs: a value, constraints, named outputs and curves."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...errors import InputError, placed
+from ...evaluations import INF, NAN, UNREADABLE
+from .. import checks, digest
+from ..failure import Failure, Floats
+from ..outputs import Measured, Outputs
+from . import excerpt, scratch
+from .fit import Curve
+from .output import Unreadable, compile_pattern
+from .printed import Printed
+from .sources import Place, Reading, Source
+
+
+class Found(NamedTuple):
+    """What one evaluation left."""
+
+    numbers: list[float]  # the value, unless it is an output or a fit; then constraints' values
+    residuals: Floats | None
+    readings: dict[str, Reading]
+    faults: dict[str, str]  # why the other outputs could not be read
+    failure: Failure | None = None
+
+
+def failed(failure: Failure) -> Found:
+    """For a program that did not come to its end."""
+    return Found([], None, {}, {}, failure)
+
+
+class Results:
+    """`constraints` gives, by place, the pattern if any and the count of those that are read in
+    order. `limited` names the outputs that the others read."""
+
+    def __init__(
+        self,
+        spec: Mapping[str, Any],
+        outputs: Outputs,
+        constraints: Mapping[int, tuple[str | None, int]],
+        limited: Sequence[str],
+    ) -> None:
+        self.file = None
+        if "result_file" in spec:
+            self.file = scratch.inner_path(spec["result_file"], "result_file")
+        self.pattern = checks.text(spec["pattern"], "pattern") if "pattern" in spec else None
+        self._has_value = not (outputs.goal or "fit" in spec)
+        if self.pattern and not self._has_value:
+            raise InputError("pattern reads the value, so it cannot go with a goal's name or a fit")
+        self._counts = {place: count for place, (_, count) in constraints.items()}
+        wanted = [(self.pattern, 1)] * self._has_value + list(constraints.values())
+        self.wanted = tuple((compile_pattern(text) if text else None, n) for text, n in wanted)
+        self.sources: dict[str, Source] = {}
+        for name, table in outputs.sources.items():
+            with placed(f"outputs.{name}: "):
+                self.sources[name] = Source(table, self.file)
+        fits = spec.get("fit", [])
+        fits = fits if checks.is_list(fits) and (len(fits) or "fit" not in spec) else [fits]
+        self.curves = [Curve(each, spec["base"], self.file) for each in fits]
+        self.notes = [note for curve in self.curves for note in curve.notes]
+        self._needed = outputs.given([*filter(None, [outputs.goal]), *limited])
+        places: list[Place] = [*self.sources.values(), *self.curves]
+        self.files = list(dict.fromkeys(filter(None, [self.file, *(p.file for p in places)])))
+        piped = [place.streamed for place in places if place.file is None]
+        self._streamed = list(filter(None, [*piped, None if self.file else self.wanted]))
+        self._whole = None in piped
+
+    def printed(self, folder: str, poll: Callable[[], None], whole: bool) -> Printed:
+        """What takes in an evaluation's output. With `whole`, it keeps stdout in any case."""
+        return Printed(folder, self._streamed, whole or self._whole, poll)
+
+    def read(self, printed: Printed) -> Found:
+        """An output that neither the goal nor a constraint needs may be missing."""
+        readings, faults = {}, {}
+        for name, source in self.sources.items():
+            try:
+                readings[name] = source.read(printed)
+            except Unreadable as error:
+                faults[name] = f"output {name}, in {source.file or 'stdout'}: {error}"
+        found, file = Found([], None, readings, faults), self.file
+        try:
+            numbers = printed.reader(file, self.wanted).values() if self.wanted else []
+            parts = []
+            for curve in self.curves:
+                file = curve.file
+                parts.append(curve.residuals(printed))
+        except Unreadable as error:
+            reason = f"the program left no result in {file or 'stdout'}\n{error}"
+            return found._replace(failure=Failure(UNREADABLE, reason))
+        found = found._replace(numbers=numbers, residuals=np.concatenate(parts) if parts else None)
+        if any(name in faults for name in self._needed):
+            reason = "\n".join(["the program left no result", *faults.values()])
+            return found._replace(failure=Failure(UNREADABLE, reason))
+        needed = [readings[name].value for name in self._needed if name in readings]
+        if any(map(math.isnan, numbers + needed)) or any(np.isnan(p).any() for p in parts):
+            return found._replace(failure=Failure(NAN, "the program reported NaN"))
+        if self._has_value and math.isinf(numbers[0]):
+            return found._replace(failure=Failure(INF, f"the program reported {numbers[0]}"))
+        return found
+
+    def measured(self, founds: Sequence[Found]) -> Measured:
+        """Of several evaluations. Those that failed keep only the outputs that could be read."""
+        table = np.full((len(founds), sum(count for _, count in self.wanted)), np.nan)
+        residuals = np.full((len(founds), sum(len(curve.x) for curve in self.curves)), np.nan)
+        outputs = {name: np.full(len(founds), np.nan) for name in self.sources}
+        for i, found in enumerate(founds):
+            for name, reading in found.readings.items():
+                outputs[name][i] = reading.value
+            if not found.failure:
+                table[i], residuals[i] = found.numbers, found.residuals
+        stop, known = int(self._has_value), {}
+        for place, count in self._counts.items():
+            known[place] = table[:, stop : (stop := stop + count)]
+        f = table[:, 0] if self._has_value else None
+        return Measured(f, residuals if self.curves else None, known, outputs)
+
+    def explained(self, printed: Printed, found: Found) -> tuple[dict[str, str], list[str]]:
+        """The text that each output came from, and the value under ""; and for each pattern that
+        misses, the lines that come nearest. `printed` must be whole."""
+        origins = {
+            name: f"{self.sources[name].file or 'stdout'}: {excerpt.harmless(reading.origin)}"
+            for name, reading in found.readings.items()
+        }
+        sought = [(each.file, each.pattern) for each in (*self.sources.values(), *self.curves)]
+        sought += [(self.file, pattern) for pattern, _ in self.wanted]
+        hints = []
+        for file, pattern in dict.fromkeys(sought):
+            with suppress(Unreadable):
+                lines = printed.text(file).split("\n")
+                if pattern and not any(map(pattern.search, lines)):
+                    hints += excerpt.nearest(file or "stdout", pattern.pattern, lines)
+        with suppress(Unreadable):
+            read = printed.reader(self.file, self.wanted).lines().values() if self.wanted else []
+            lines = [excerpt.harmless(line) for line in read if line]
+            origins[""] = "\n".join(f"{self.file or 'stdout'}: {line}" for line in lines)
+        return origins, hints
+
+    def fingerprint(self) -> dict[str, str]:
+        """Beyond the outputs' own tables."""
+        digests = [curve.digest for curve in self.curves]
+        return {"the fit": digest.of_value(digests)} if digests else {}

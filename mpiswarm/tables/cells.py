@@ -1,0 +1,146 @@
+"""A CSV file as rows of cells, and a cell as a number, in whatever dialect they were saved."""
+
+import csv
+import io
+import os
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from ..errors import InputError, clipped
+from ..text import read_text
+
+LIMIT = 4 * 2**20  # bytes: the largest table allowed, with every number at full precision
+MAX_LINES = 20_000  # the largest benchmark suites have a few thousand problems
+_SAMPLED = 200  # rows, and cells of each, that decide the separator
+
+Row = tuple[int, list[str]]  # a line number and that line's cells
+
+_GROUPING = r"[ '’\u00a0\u2009\u202f]"
+_DIGITS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{other}]|{_GROUPING})\d{{3}})+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[ed][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_PLAIN = re.compile(r"-?(?:\d+\.\d+(?:e[-+]\d+)?|\d+)", re.ASCII)  # as nearly all cells are
+_WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^\d)\]][^)\]]{0,19}[)\]])?)')  # with its unit
+SPACES = " "  # the separator of aligned columns
+MISSING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan"}
+SUMMARY = re.compile(
+    r"(?:(?:grand )?totals?|sum|mean|average|avg\.?|median|(?:\w+ )?rank(?:s|ing)?):?"
+)
+"""What heads a row that sums up those above it."""
+_INFINITE = re.compile(r"[+-]?(?:inf|infinity|∞)")
+
+
+def read_csv(path: str | os.PathLike[str], limit: int = LIMIT) -> tuple[str, list[str]]:
+    """The file's text, and a note if it is not Unicode but the code page of Excel's plain CSV."""
+    text, notes = read_text(path, limit=limit, what="table", keep_bytes=True), []
+    if re.search(r"[\udc80-\udcff]", text):
+        try:
+            text = text.encode(errors="surrogateescape").decode("cp1252")
+        except UnicodeDecodeError:
+            raise InputError(f"{path} is neither UTF-8 nor cp1252; save it as UTF-8") from None
+        notes.append("not UTF-8, so read as cp1252; if names look wrong, save it as UTF-8")
+    return text, notes
+
+
+def split(text: str, most: int = MAX_LINES, aligned: bool = False) -> tuple[str | None, list[Row]]:
+    """The separator under which most lines hold numbers, if any does, and the lines that hold
+    anything. With `aligned`, it may be `SPACES`."""
+    text = re.sub(r"(?m)^[\t;|, ]+$", "", text)  # a spreadsheet may save a million of these
+    if len(re.findall(r"(?m)^.", text)) > most:
+        raise InputError(f"is over the limit of {most:,} lines")
+    declared = re.match(r'"?sep=([^"\n])"?\s*\n', text, re.IGNORECASE)
+    sample = text = "\n" * declared[0].count("\n") + text[declared.end() :] if declared else text
+    if aligned:  # the table may stand far down in other text
+        lines = islice(filter(_mostly_digits, io.StringIO(text)), _SAMPLED)
+        sample = "".join(lines) or text
+
+    def fit(separator: str) -> int:
+        rows = islice(_rows(sample, separator), _SAMPLED)
+        filled = [list(filter(None, cells))[:_SAMPLED] for _, cells in rows]
+        if separator == SPACES:
+            return sum(2 * sum(map(_stands_alone, cells)) >= len(cells) for cells in filled)
+        return sum(len(cells) > 1 and any(map(numeric, cells)) for cells in filled)
+
+    try:
+        # The comma comes late: it may be a decimal mark.
+        best = max(declared[1] if declared else "\t;|," + SPACES * aligned, key=fit)
+        if aligned and best == "," and re.fullmatch(r"(?:\s*-?\d++,\d++(?=\s))+\s*", sample):
+            best = SPACES if re.search(r"\d +-?\d", sample) else best
+        if not fit(best):  # then the cells are all words
+            counts = {separator: text.count(separator) for separator in ",;\t|"}
+            return None, list(_rows(text, max(counts, key=counts.__getitem__)))
+        return best, list(_rows(text, best))
+    except csv.Error as error:
+        raise InputError(str(error)) from None
+
+
+def _mostly_digits(line: str) -> bool:
+    return len(re.findall(r"\d", line[:_SAMPLED])) > len(re.findall(r"[^\W\d]", line[:_SAMPLED]))
+
+
+def _stands_alone(cell: str) -> bool:
+    return "," not in cell and numeric(cell)
+
+
+def words(line: str) -> list[str]:
+    """The cells of a line of aligned columns."""
+    if "(" in line or "[" in line or '"' in line:
+        return [quoted or bare for quoted, bare in _WORD.findall(line)]
+    return line.split()
+
+
+def _rows(text: str, separator: str) -> Iterator[Row]:
+    if separator == SPACES:
+        rows: Iterator[Row] = enumerate(map(words, io.StringIO(text)), 1)
+    else:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        rows = ((reader.line_num, list(map(str.strip, cells))) for cells in filter(None, reader))
+    return (row for row in rows if any(row[1]))
+
+
+def number(cell: str, mark: str) -> float | None:
+    """The cell's value if its decimal mark is `mark`; None if it is no number then."""
+    if mark == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
+    cell = cell.lower().replace("−", "-").replace("–", "-")
+    if _INFINITE.fullmatch(cell):
+        return -np.inf if cell.startswith("-") else np.inf
+    if not _DIGITS[mark].fullmatch(cell):
+        return None
+    return float(re.sub(rf"[^\d{mark}ed+-]", "", cell).replace(mark, ".").replace("d", "e"))
+
+
+def numeric(cell: str) -> bool:
+    return any(number(cell, mark) is not None for mark in ".,")
+
+
+def decimal_mark(body: list[Row], separator: str | None, remedy: str = "") -> str:
+    """The mark that the numbers prove. '1,234' proves nothing: it may be a thousand or about 1."""
+    proofs: dict[str, str] = {}
+    doubt = None
+    for line, cells in body:
+        for cell in cells:
+            if "," not in cell and ("." not in cell or "." in proofs):
+                continue
+            point, comma = number(cell, "."), number(cell, ",")
+            if (point is None) != (comma is None):
+                proofs.setdefault(
+                    "." if comma is None else ",", f"{clipped(cell)!r} on line {line}"
+                )
+            elif point != comma and ("," in cell or separator == ";"):
+                doubt = doubt or f"{clipped(cell)!r} on line {line}"
+    if len(proofs) == 2:
+        raise InputError(f"mixes decimal points ({proofs['.']}) and commas ({proofs[',']})")
+    if doubt and not proofs:
+        raise InputError(
+            f"{doubt} may hold a decimal mark or a thousands mark; "
+            f"{remedy}write it with more decimals"
+        )
+    return next(iter(proofs), ".")
