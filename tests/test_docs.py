@@ -31,6 +31,8 @@ def blocks(page):
     ids=lambda page: page.name,
 )
 def test_snippets_run(page, python, tmp_path):
+    if page.name == "tutorial.md" and not shutil.which("ccx"):
+        pytest.skip("needs CalculiX")
     for name in ("examples", "studies"):
         shutil.copytree(ROOT / name, tmp_path / name)
     script = ""

@@ -58,3 +58,20 @@ def test_the_compiled_beam_model_is_driven_through_its_template(cli, tmp_path):
     result = solve(cli, "ma poutre é/problem.toml", "--seed", "1", ranks=2)
     assert result["variables"]["material"] == "aluminium"
     assert 0.9999 < result["fun"] / lightest_aluminium_beam() < 1.02
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+def test_the_filters_parts_are_found_from_its_response(cli):
+    result = solve(cli, EXAMPLES / "filter/problem.toml", "--seed", "1")
+    assert result["x"] == pytest.approx([47e-6, 3.3, 8e-12, 10e-9], rel=0.15)
+    assert result["fun"] < 33  # the noise, in its own standard deviations, at 33 frequencies
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
+def test_the_bracket_agrees_with_beam_theory(cli):
+    result = solve(cli, EXAMPLES / "bracket/problem.toml", "--seed", "1", "--max-evals", "120")
+    # With the sag at its limit, each step's depth goes as the fourth root of its part in the sag.
+    parts = 4 * 2000 * np.diff(np.arange(0, 401, 100) ** 3) / (210e3 * 8)
+    depths = parts**0.25 * (np.sum(parts**0.25) / 2) ** (1 / 3)
+    assert result["fun"] == pytest.approx(7.85e-6 * 8 * 100 * depths.sum(), rel=0.02)
+    assert result["outputs"]["sag"] == pytest.approx(2, abs=1e-3)

@@ -10,6 +10,8 @@ from .extras import require
 
 CELLS = 32  # along each range; a cell counts once, or the crowd round the optimum would decide
 FEWEST, MOST_NUMBERS, MOST_POINTS = 20, 100_000, 3000  # to learn from, in about a second
+MOST_SIFTED = 3_000_000  # coordinates, of the first evaluations, from which those are chosen
+TRUSTED = 0.5  # the least R²
 TREES, LEAF = 100, 2
 WORST_SHARE = 0.1  # of the values, which are cut off: a few huge ones would be all that is fitted
 
@@ -21,12 +23,17 @@ class Importance(NamedTuple):
     explained: float  # R² at points that a tree has not seen
     points: int
 
+    @property
+    def rough(self) -> bool:
+        """Whether the shares are a poor guide."""
+        return self.explained < TRUSTED or self.points < FEWEST * len(self.shares)
+
 
 def importance(log: Evaluations, space: Space) -> Importance | None:
     """Each searched variable's share of the variance that a forest of extremely randomised trees
     explains (Geurts and others). None if there is too little to go by."""
     rows, rng = log[log.fitness < np.inf], np.random.default_rng(0)
-    rows = rows[: MOST_NUMBERS * MOST_POINTS // 100 // space.size]
+    rows = rows[: MOST_SIFTED // space.size]
     u = (space.coordinates(rows.x.copy()) - space.low) / (space.high - space.low)
     cell = np.floor(u * CELLS) @ rng.random(space.dim)
     spread = np.unique(cell, return_index=True)[1]

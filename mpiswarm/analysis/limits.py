@@ -23,7 +23,7 @@ class Standing(NamedTuple):
     value: float
     low: float
     high: float
-    state: str  # "NOT met", "active" or "met"
+    state: str  # "NOT met", "active" or "not active"
 
     @property
     def margin(self) -> float:
@@ -57,12 +57,12 @@ def standings(
         for i, name in enumerate(names):
             low, high = (each[end][i % len(each[end])] for end in ("low", "high"))
             ends = -math.inf if low is None else low, math.inf if high is None else high
-            found = Standing(name, outputs[name], *ends, "met")
+            found = Standing(name, outputs[name], *ends, "not active")
             nearer = min(ends, key=lambda end: abs(end - outputs[name]))
             if not found.margin >= -each["tolerance"]:
                 found = found._replace(state="NOT met")
             elif found.margin <= max(each["tolerance"], ACTIVE * (abs(nearer) or usual(name))):
-                found = found._replace(state="active" if math.isfinite(nearer) else "met")
+                found = found._replace(state="active") if math.isfinite(nearer) else found
             yield found
 
 

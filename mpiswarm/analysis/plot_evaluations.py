@@ -12,10 +12,11 @@ from .figure import WIDTH, drawable, fit_scale, legend, literal, panels, span
 from .limits import Standing
 
 MOST_DOTS = 2500  # of each kind in a panel
+DOT_SIZES = (200, 2000), (8, 4)  # for so many evaluations, so many points wide
 MOST_TICKS = 12  # of a category
 FAR = 0.02  # the share of the worst values that may lie off a linear axis
-BLUE, GREY, RED, ORANGE = "#0072B2", "#B0B0B0", "#D55E00", "#E69F00"
-_DOT = {"linestyle": "", "marker": ".", "markersize": 3.5, "markeredgewidth": 0, "alpha": 0.6}
+BLUE, GREY, RED, ORANGE = "#0072B2", "#8C8C8C", "#D55E00", "#E69F00"
+_DOT = {"linestyle": "", "marker": ".", "markeredgewidth": 0, "alpha": 0.6}
 _BEST = {"linestyle": "", "marker": "*", "markersize": 10, "color": ORANGE, "mec": "k", "mew": 0.5}
 
 
@@ -36,7 +37,8 @@ def _dots(axes: Any, x: np.ndarray, y: np.ndarray, log: Evaluations) -> dict[str
     kinds = {"infeasible": (violation > 0) & (violation < np.inf), "feasible": violation == 0}
     for (label, rows), colour in zip(kinds.items(), (GREY, BLUE), strict=True):
         if len(rows := sample(rows)):
-            found[label] = axes.plot(x[rows], drawable(y[rows]), color=colour, **_DOT)[0]
+            size = np.interp(len(log), *DOT_SIZES)
+            found[label] = axes.plot(x[rows], drawable(y[rows]), c=colour, ms=size, **_DOT)[0]
     return found
 
 

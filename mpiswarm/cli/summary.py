@@ -64,7 +64,6 @@ def some(lines: Sequence[str]) -> str:
 def constraint(standing: limits.Standing) -> str:
     """One line."""
     name, value, _, _, state = standing
-    state = "not active" if state == "met" else state
     return f"{name} = {value:.6g}, {standing.limit}: {state} (margin {standing.margin:.3g})"
 
 

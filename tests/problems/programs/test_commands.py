@@ -135,10 +135,16 @@ def test_templates_files_stdin_and_a_result_file(base, encoding):
 def test_a_failure_keeps_its_directory_and_says_where(base, script, more, status, message):
     outcome = run(base, f"echo step 7; printf 'bad \\377mesh' >&2; touch log; {script}", **more)
     assert (STATUS[outcome.status[0]], outcome.fitness[0]) == (status, np.inf)
-    for part in (message, "0.30000000000000004", "stdout: step 7", "mesh", str(base / "failed/1")):
+    for part in (
+        message,
+        "0.30000000000000004",
+        "stdout: step 7",
+        "mesh",
+        str(base / "run.failures/1"),
+    ):
         assert part in outcome.failure
-    assert (base / "failed/1/stderr.txt").read_bytes() == b"bad \xffmesh"
-    assert (base / "failed/1/log").exists()
+    assert (base / "run.failures/1/stderr.txt").read_bytes() == b"bad \xffmesh"
+    assert (base / "run.failures/1/log").exists()
 
 
 @pytest.mark.parametrize("ending", ["exit 0", "exit 1", "sleep 60"])
@@ -195,11 +201,11 @@ def test_quoted_output_cannot_steer_or_flood_a_terminal():
 
 
 def test_ranks_share_the_few_kept_failures_and_leave_an_earlier_runs_alone(base):
-    (base / "failed/1").mkdir(parents=True)
-    os.utime(base / "failed/1", (0, 0))
+    (base / "run.failures/1").mkdir(parents=True)
+    os.utime(base / "run.failures/1", (0, 0))
     for rank in [build(spec(base, "exit 1")) for _ in range(3)]:
-        assert str(base / "failed") in rank.evaluate(task(np.zeros((3, 2)))).failure
-    assert len(list((base / "failed").iterdir())) == 1 + KEPT
+        assert str(base / "run.failures") in rank.evaluate(task(np.zeros((3, 2)))).failure
+    assert len(list((base / "run.failures").iterdir())) == 1 + KEPT
 
 
 def test_a_timeout_ends_even_children_that_ignore_sigterm(base):
@@ -229,7 +235,7 @@ def test_an_interruption_ends_the_program_and_passes(base):
     with pytest.raises(KeyboardInterrupt):
         made.evaluate(task(POINT), poll)
     assert soon(lambda: gone(base / "pid"))
-    assert not (base / "failed").exists()
+    assert not (base / "run.failures").exists()
 
 
 def test_a_killed_rank_leaves_no_program_and_no_directory(base):
@@ -253,7 +259,7 @@ def test_floods_of_output_fill_neither_memory_nor_disk(base, flood):
     tracemalloc.stop()
     assert STATUS[outcome.status[0]] == "nan"
     assert peak < 8e6 and len(outcome.failure) < 2000
-    assert sum(file.stat().st_size for file in (base / "failed/1").iterdir()) < 2e5
+    assert sum(file.stat().st_size for file in (base / "run.failures/1").iterdir()) < 2e5
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,110 @@
+"""The report, in a real browser where there is one."""
+
+import os
+import shlex
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from live import assert_same_run
+
+import mpiswarm
+from mpiswarm.analysis import report
+from mpiswarm.analysis.importance import importance
+from mpiswarm.engine.result import log_of, space_of
+
+DATA = Path(__file__).parents[1] / "data"
+NASTY = "<img src=x onerror=\"document.title='hit'\">$\\x$"
+PAGE = """
+const images = [...document.images];
+return [document.title, document.body.innerText, document.scripts.length,
+        images.length, images.filter(each => each.naturalWidth > 500).length,
+        performance.getEntriesByType("resource").length]
+"""
+
+
+@pytest.fixture
+def browser(tmp_path):
+    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (chromium and driver):
+        pytest.skip("needs chromium and chromedriver")
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    quiet = ("gpu", "quic", "background-networking", "component-update", "sync")
+    for flag in ("headless", *(f"disable-{each}" for each in quiet)):
+        options.add_argument(f"--{flag}")
+    if os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as started:
+        yield started
+
+
+def test_in_a_browser_it_is_whole_and_names_and_output_stay_text(cli, tmp_path, browser):
+    script = (
+        'case $0 in 0.[0-2]*) echo "<script>document.title=1</script>" >&2; exit 3;; esac; echo $0'
+    )
+    with warnings.catch_warnings(action="ignore"):
+        mpiswarm.minimize(
+            {
+                "command": ["sh", "-c", script, "{a}", "{*}"],
+                "outputs": {"<b>": {"expression": "a"}},
+                "pattern": "^",
+            },
+            {"a": (0, 1), NASTY: (0, 1), "kind": ["</td>", NASTY]},
+            constraints={"<b>": {"low": 0.5}},
+            **{"method": "ilp", "max_evals": 120, "seed": 1, "output": tmp_path / "r.h5"},
+        )
+    cli("report", "r.h5")
+    browser.get((tmp_path / "r.html").as_uri())
+    title, text, scripts, images, drawn, fetched = browser.execute_script(PAGE)
+    assert (title, scripts, images, drawn, fetched) == ("r.h5: mpiswarm report", 0, 5, 5, 0)
+    for part in (NASTY, "<b>", "stderr: <script>document.title=1</script>", "crashed", "swaps"):
+        assert part in text
+
+
+def test_a_million_evaluations_stay_under_five_megabytes(tmp_path):
+    def cost(x):
+        return np.where(x[:, 1] > 0.9, np.nan, np.sin(9 * x).sum(axis=1))
+
+    run = {"method": "ilp", "particles": 500, "max_evals": 10**6, "options": {"log_limit": 200}}
+    with warnings.catch_warnings(action="ignore"):
+        mpiswarm.minimize(cost, [(0, 1)] * 3, batch=True, output=tmp_path / "r.h5", **run)
+    page = report.page(tmp_path / "r.h5")
+    assert len(page.encode()) < 5e6 and "x1: 0.9" in page and "are kept" not in page
+
+
+@pytest.mark.parametrize("method", ["auto", "ilp"])
+def test_the_variables_that_matter_come_first(method):
+    result = mpiswarm.minimize(
+        lambda x: 10 * (x[3] - 0.3) ** 2 + np.cos(9 * x[1]),
+        [(0, 1)] * 6,
+        method=method,
+        max_evals=1500,
+        seed=1,
+    )
+    found = importance(log_of(result), space_of(result))
+    assert found.shares["x1"] + found.shares["x3"] > 0.85 and not found.rough
+
+
+def test_its_command_repeats_the_run_and_a_run_with_nothing_to_show_has_a_page(cli, tmp_path):
+    cli(
+        "run",
+        "--function=ackley",
+        "--dim=3",
+        "--bounds=-3:5",
+        "--method=sa",
+        "--steps=9",
+        "--set=w=0.5",
+        "-o",
+        "r.h5",
+    )
+    command = report.page(tmp_path / "r.h5").partition("<pre>mpiswarm ")[2].partition("</pre>")[0]
+    cli(*shlex.split(command), "-o", "again.h5")
+    assert_same_run(tmp_path / "again.h5", tmp_path / "r.h5")
+    mpiswarm.Optimizer([(0, 1)]).save(tmp_path / "none.h5")
+    assert "No evaluation has given a value" in report.page(tmp_path / "none.h5")
+    assert "Best design" in report.page(DATA / "version1/logged.h5")
