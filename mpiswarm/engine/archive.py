@@ -16,6 +16,7 @@ from ..store import journal, log, run_file
 from ..store.checkpoint import Checkpoint, Counters, packed, unpacked
 from ..store.claim import Claim
 from ..store.files import WriteError
+from ..store.history import History
 from ..store.run_file import Earlier, Summary
 from ..swarm.state import State
 from .driver import Driver
@@ -44,6 +45,7 @@ class Archive:
         self, driver: Driver, place: Place, claim: Claim | None, earlier: Earlier | None
     ) -> None:
         self._driver, self._place, self._claim, self._earlier = driver, place, claim, earlier
+        self.history = History()  # this rank's, once it has begun
         self.log: Evaluations | None = None
         self._written: Summary | None = None
         self._path, self._post = Path(place.path), driver.post
@@ -105,7 +107,7 @@ class Archive:
         if before and before.outputs and (before.x == summary.x).all():
             summary = replace(summary, outputs=before.outputs)
         if last:
-            history = run_file.read_history(self._path)
+            history = run_file.read_history(self._path, self.history.held())
             parts = [*filter(None, [run.problem.earlier]), history]
             outputs = outputs_at(summary.x, parts, run.described)
             summary = replace(summary, outputs=outputs or summary.outputs)

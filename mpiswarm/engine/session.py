@@ -1,7 +1,7 @@
 """One rank's part in a run, from its first step to its result, however it ends."""
 
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from operator import add
@@ -115,11 +115,19 @@ class Session:
         if self._driver:
             world.chores.append(worker.heed_signal)
             self._driver.retrace(self._replay, saved)
-        with closing(history):
+        if self.archive:
+            self.archive.history = history
+        ends = False
+        try:
             if run.settings.asynchronous:
                 self._without_steps(worker, history, hooks)
             else:
                 self._in_lock_step(worker, history, hooks)
+            ends = self._driver is not None and self._driver.end != End.SIGNAL
+        finally:
+            if world.rank or not ends:  # else its part goes straight into the file
+                history.flush()
+            history.close()
 
     def _in_lock_step(self, worker: Evaluator, history: History, hooks: Hooks) -> None:
         world, problem = self._world, self._run.problem

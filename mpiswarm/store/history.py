@@ -68,19 +68,17 @@ class History:
 
     def flush(self) -> None:
         """Journal what waits, before a checkpoint counts it."""
-        if self._journal:
-            with self._lock:
-                self._log.flush()
+        with self._lock:
+            self._log.flush()
 
     def held(self) -> list[Evaluations]:
-        """This rank's part of the log, if there is no journal to hold it."""
+        """This rank's part of the log, as far as it is not in a journal."""
         with self._lock:
             return self._log.held()
 
     def close(self) -> None:
         """Let go of the journal."""
         if self._journal:
-            self.flush()
             self._journal.close()
 
     def recall(self, task: Task) -> tuple[list[Evaluations], Task]:

@@ -1,7 +1,6 @@
 """The log: the evaluations that a run keeps for good. A rank's part of it, and /evaluations."""
 
 import math
-import time
 from collections.abc import Callable, Iterable
 
 import h5py
@@ -11,8 +10,7 @@ from ..evaluations import COLUMNS, Evaluations, Task
 from . import migrations
 from .files import arrays, put, put_scale, version_of
 
-WAITING_PARTS, WAITING_SECONDS = 256, 0.5
-"""Cheap evaluations wait to be written together, which costs far less, but not for long."""
+LOOSE_PARTS = 256  # that are laid out together, which costs far less than one by one
 
 
 def room(mebibytes: float, width: int) -> float:
@@ -23,8 +21,8 @@ def room(mebibytes: float, width: int) -> float:
 class Log:
     """One rank's part of the first evaluations, as many as fit into `mebibytes`.
 
-    Past that it keeps only the rank's best, for the outputs of the result. Rows go to `write`, or
-    else stay in memory. `full` hears of it once, in words for the user.
+    Past that it keeps only the rank's best, for the outputs of the result. Rows stay in memory until
+    they are flushed to `write`. `full` hears of it once, in words for the user.
     """
 
     def __init__(
@@ -34,11 +32,9 @@ class Log:
         full: Callable[[str], None] = lambda text: None,
     ) -> None:
         self.mebibytes = mebibytes
+        self._write, self._full = write, full if mebibytes else None
         self._held: list[Evaluations] = []
-        self._write = write or self._held.append
-        self._full = full if mebibytes else None
-        self._waiting: list[Evaluations] = []
-        self._due = 0.0
+        self._waiting: list[Evaluations] = []  # to be laid out
         self._best: Evaluations | None = None  # until it is written
         self._standing = (math.inf, math.inf, -1)  # its score and its swarm, as a tracker ranks
 
@@ -60,8 +56,10 @@ class Log:
                 )
             if rest.names or len(rest.widths) > 2:
                 self._note_best(rest, task.swarm[fitting:])
-        if urgent or len(self._waiting) >= WAITING_PARTS or time.monotonic() > self._due:
+        if urgent and self._write:
             self.flush()
+        elif len(self._waiting) >= LOOSE_PARTS:
+            self._lay_out()
         return rest
 
     def _note_best(self, rows: Evaluations, swarms: np.ndarray) -> None:
@@ -70,20 +68,22 @@ class Log:
         if standing < self._standing:
             self._standing, self._best = standing, rows[np.array([i])]
 
+    def _lay_out(self) -> None:
+        if self._waiting:
+            self._held.append(Evaluations.joined(self._waiting))
+            self._waiting = []
+
     def flush(self) -> None:
-        """Write what waits."""
-        waiting, self._waiting = self._waiting, []
-        self._due = time.monotonic() + WAITING_SECONDS
-        if waiting:
-            self._write(Evaluations.joined(waiting))
-        if self._best:
-            self._write(self._best)
-            self._best = None
+        """Write what is in memory, if there is somewhere to."""
+        if self._write:
+            for part in self.held():
+                self._write(part)
+            self._held, self._best = [], None
 
     def held(self) -> list[Evaluations]:
-        """The rows in memory, in the order in which they came."""
-        self.flush()
-        return self._held.copy()
+        """The rows in memory."""
+        self._lay_out()
+        return [*self._held, *filter(None, [self._best])]
 
 
 def merged(parts: Iterable[Evaluations], variables: int) -> Evaluations:

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -188,18 +188,20 @@ def read_checkpoint(path: Path) -> Iterator[Checkpoint | None]:
         yield checkpoint.read(file)
 
 
-def read_history(path: StrPath) -> Evaluations:
-    """The log and the journals together."""
-    return read_whole(path)[2]
+def read_history(path: StrPath, held: Sequence[Evaluations] = ()) -> Evaluations:
+    """The log and the journals together, and what is `held` in memory."""
+    return read_whole(path, held)[2]
 
 
-def read_whole(path: StrPath) -> tuple[Summary, Identity, Evaluations]:
+def read_whole(
+    path: StrPath, held: Sequence[Evaluations] = ()
+) -> tuple[Summary, Identity, Evaluations]:
     """`read` and `read_history`, of one version of the file."""
     while True:
         with reading(path, "run") as file:
             summary, identity = _read(file)
             parts = log.read(file, summary.settings["maximize"])
-        parts += _journalled(path, summary, identity)
+        parts += [*_journalled(path, summary, identity), *held]
         # A run that has just ended has moved its journals into a new file.
         if summary.status != "running" or read(path)[0].status == "running":
             return summary, identity, log.merged(parts, len(summary.x))

@@ -176,7 +176,7 @@ def test_a_settled_swarm_has_no_subnormal_speeds():
         seed=1,
         options={"w": 0.4, "c1": 0, "c2": 0},
     )
-    speeds = optimizer._driver._method.flock.v
+    speeds = optimizer._run.driver._method.flock.v
     while not optimizer.done:
         optimizer.tell(optimizer.ask()[:, 0])
         assert (abs(speeds[speeds != 0]) > np.finfo(float).tiny).all()
