@@ -10,7 +10,7 @@ from .calls import spec_of, users_own_exceptions, warn
 from .engine.observer import Observer
 from .engine.result import Result, read_result
 from .engine.resume import resume as resume_run
-from .engine.settings import Request
+from .engine.settings import EXECUTION, Request
 from .engine.start import Output, solve
 from .errors import InputError, Interrupted, exit_code
 from .optimizer import Optimizer
@@ -46,6 +46,12 @@ def minimize(
     goals: Any = None,
     start_from: Any = None,
     asynchronous: bool = False,
+    timeout: float | None = None,
+    isolate: bool | None = None,
+    workers: int | None = None,
+    ranks_per_eval: int | None = None,
+    gpus_per_eval: int | None = None,
+    retries: int | None = None,
     options: Mapping[str, Any] | None = None,
     callback: _Callback | None = None,
     output: str | os.PathLike[str] | None = None,
@@ -66,13 +72,20 @@ def minimize(
     `fun` may return a dict of outputs, of which `goals={"mass": "min"}` picks one, and constraints
     read those of their names. `start_from` names an earlier run's file or a CSV table.
 
+    `workers` evaluates in so many local processes. `isolate` or a `timeout` runs `fun` in a child,
+    whose crash fails only that point. With `ranks_per_eval`, so many ranks call `fun` together,
+    with `comm=`. `gpus_per_eval` shares out the visible devices; `retries` tries a failure again.
+
     Nothing is written unless `output` names a file. With one, a signal saves the work for
     `resume`, then raises KeyboardInterrupt (for SIGINT) or SystemExit(75).
     """
     problem = x0, constraints, integrality, maximize, residuals, noisy, goals
-    spec = spec_of(fun, bounds, args, batch, *problem)
+    spec = {"timeout": timeout} | spec_of(fun, bounds, args, batch, *problem)
+    execution = _execution(workers, isolate, ranks_per_eval, gpus_per_eval, retries)
     limits = steps, max_evals, max_time, target
-    request = Request(method, seed, swarms, particles, *limits, options or {}, asynchronous)
+    request = Request(
+        method, seed, swarms, particles, *limits, options or {}, asynchronous, execution
+    )
     where = None if output is None else Output(output, overwrite, checkpoint_every)
     with _ranks(comm, callback) as world:
         watchers: dict[str, Any] = {"callback": callback, "observer": _Warner()}
@@ -98,6 +111,12 @@ def resume(
     max_time: float | None = None,
     target: float | None = None,
     asynchronous: bool | None = None,
+    timeout: float | None = None,
+    isolate: bool | None = None,
+    workers: int | None = None,
+    ranks_per_eval: int | None = None,
+    gpus_per_eval: int | None = None,
+    retries: int | None = None,
     options: Mapping[str, Any] | None = None,
     callback: _Callback | None = None,
     accept_changes: bool = False,
@@ -115,12 +134,14 @@ def resume(
     problem = x0, constraints, integrality, maximize, residuals, noisy, goals
     spec = None if fun is None else spec_of(fun, bounds, args, batch, *problem)
     limits = {"steps": steps, "max_evals": max_evals, "max_time": max_time, "target": target}
+    changes = _execution(workers, isolate, ranks_per_eval, gpus_per_eval, retries)
+    changes |= {"options": options, "asynchronous": asynchronous, "timeout": timeout}
     where = Output(path, force, checkpoint_every)
     with _ranks(comm, callback) as world:
         return resume_run(
             where,
             spec,
-            limits | {"options": options, "asynchronous": asynchronous},
+            limits | changes,
             world,
             accept_changes=accept_changes,
             callback=callback,
@@ -161,6 +182,10 @@ def scipy_method(
         if disp and world.rank == 0:
             scipy_terms.display(result)
     return result
+
+
+def _execution(*values: Any) -> dict[str, Any]:
+    return dict(zip(EXECUTION, values, strict=True))
 
 
 class _Warner(Observer):

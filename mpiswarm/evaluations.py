@@ -17,7 +17,7 @@ SKIPPED = -1
 """The status of a point for which the budget or the time ran out. Only a method ever sees it."""
 
 COLUMNS = (
-    *("step", "number", "swarm", "rank", "start", "seconds"),
+    *("step", "number", "swarm", "retried", "rank", "start", "seconds"),
     *("status", "f", "fitness", "violation"),
 )
 """The columns of one number a point, in the table's order. x, the residuals, the
@@ -111,6 +111,7 @@ class Evaluations:
     step = _column("step", whole=True)
     number = _column("number", whole=True)
     swarm = _column("swarm", whole=True)
+    retried = _column("retried", whole=True)  # 0; or 1, 2, ... for failed tries that were repeated
     rank = _column("rank", whole=True)  # that evaluated it
     start = _column("start")  # of the call that evaluated it, in seconds since 1970
     seconds = _column("seconds")  # a call's time is split evenly among its points
@@ -151,7 +152,7 @@ class Evaluations:
             widths.append(values.shape[1])
         if outputs:
             blocks.append(np.column_stack(list(outputs.values())))
-        columns = task.step, task.number, task.swarm, *origin, *outcome
+        columns = task.step, task.number, task.swarm, 0, *origin, *outcome
         return cls(_Loose(columns, blocks), widths, tuple(outputs or ()), failure)
 
     @classmethod
@@ -232,6 +233,10 @@ class Evaluations:
             place = slice(_X, _X + self.widths[0]) if name == "x" else COLUMNS.index(name)
             table[:, place] = values
         return Evaluations(table, self._widths, self._names)
+
+    def told(self, failure: str | None) -> "Evaluations":
+        """The same, with this description of the first failure."""
+        return Evaluations(self._table, self._widths, self._names, failure)
 
     def packed(self) -> list[Any]:
         """As a message holds it, and as `Evaluations(*...)` takes it."""

@@ -140,7 +140,7 @@ class Optimizer:
         if spec.pop("python", False) and constraints is None:
             raise InputError(f"{path} cannot hold constraints that are Python objects; give them")
         spec |= {} if constraints is None else {"constraints": constraints}
-        problem = load_problem(spec, settings.options, None, Signals())
+        problem = load_problem(spec, settings.options, Signals())
         if problem.fingerprint()["the constraints"] != identity.fingerprint["the constraints"]:
             raise InputError(f"these are not the constraints with which {path} was saved")
         take_up(run_file.read_earlier(path), problem, World(None))

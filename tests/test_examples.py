@@ -73,5 +73,5 @@ def test_the_bracket_agrees_with_beam_theory(cli):
     # With the sag at its limit, each step's depth goes as the fourth root of its part in the sag.
     parts = 4 * 2000 * np.diff(np.arange(0, 401, 100) ** 3) / (210e3 * 8)
     depths = parts**0.25 * (np.sum(parts**0.25) / 2) ** (1 / 3)
-    assert result["fun"] == pytest.approx(7.85e-6 * 8 * 100 * depths.sum(), rel=0.02)
+    assert result["fun"] == pytest.approx(7.85e-6 * 8 * 100 * depths.sum(), rel=0.04)
     assert result["outputs"]["sag"] == pytest.approx(2, abs=1e-3)

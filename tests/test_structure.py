@@ -27,6 +27,8 @@ LAYERS = [
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
 OWNER = {
     "daqp": "qp",
+    "loky": "executors",
+    "cloudpickle": "executors",
     "mpi4py": "parallel",
     "h5py": "store",
     "click": "cli",

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..engine.past import outputs_of
 from ..engine.result import Result, log_of, read_result, space_of
-from ..engine.settings import RUN_OPTIONS
+from ..engine.settings import EXECUTION, RUN_OPTIONS
 from ..errors import clipped
 from ..evaluations import CACHED, STATUS, Evaluations
 from ..methods.settings import as_typed, read_all
@@ -146,6 +146,9 @@ def _repeat(result: Result, problem: dict[str, Any]) -> str:
     defaults = read_all(table, {}, result.method)
     options = {k: v for k, v in settings["options"].items() if v != defaults.get(k)}
     given = {key: settings[key] for key in SIZES if settings[key] is not None}
+    execution = settings.get("execution", {})
+    given |= {key: value for key, value in execution.items() if value != EXECUTION[key].default}
+    ranks = 1 if "workers" in given else settings["ranks"] * given.get("ranks_per_eval", 1)
     given |= {"asynchronous": True} if settings.get("asynchronous") else {}
     if "typed" not in problem and (
         problem.get("python") or "bounds" in problem or "variables" in problem
@@ -153,7 +156,7 @@ def _repeat(result: Result, problem: dict[str, Any]) -> str:
         given |= {"options": options} if options else {}
         call = "Optimizer(bounds" if problem.get("external") else "minimize(fun, bounds"
         return f"mpiswarm.{call}, ..., {', '.join(f'{k}={v!r}' for k, v in given.items())})"
-    words = ["mpirun", "-n", str(settings["ranks"])] * (settings["ranks"] > 1)
+    words = ["mpirun", "-n", str(ranks)] * (ranks > 1)
     words += ["mpiswarm", "run", *problem.get("typed", [])]
     words += [f"--{k.replace('_', '-')}" + f"={v}" * (v is not True) for k, v in given.items()]
     words += [f"--set={name}={as_typed(value)}" for name, value in options.items()]

@@ -158,7 +158,7 @@ def _blank_experiment(design: Design) -> Experiment:
 def _full_settings(spec: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
     resolved = asdict(prepare(spec, Request(**wanted, seed=0)).run.settings)
     resolved |= resolved.pop("options")
-    del resolved["asynchronous"]  # a study's runs have one rank each
+    del resolved["asynchronous"], resolved["execution"]  # a study's runs have one rank each
     del resolved["project"]  # where it matters, it shows in the problem's fingerprint
     if spec.get("keep_best"):
         raise InputError("a study keeps no directories; `mpiswarm run` can")

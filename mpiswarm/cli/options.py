@@ -36,6 +36,14 @@ _SHARED = (
         default=None,
         help="Give a free rank a new point at once. A seed then no longer fixes the result.",
     ),
+    click.option("--workers", metavar="N", help="Local processes, with no launcher; -1 for all."),
+    click.option("--timeout", type=float, metavar="SECONDS", help="Give up on one evaluation."),
+    click.option(
+        "--isolate", is_flag=True, default=None, help="Survive a crash of a Python objective."
+    ),
+    click.option("--retries", metavar="N", help="Try a point that fails so many more times."),
+    click.option("--ranks-per-eval", metavar="N", help="Ranks that evaluate a point together."),
+    click.option("--gpus-per-eval", metavar="N", help="Devices that each evaluation sees."),
     click.option(
         "--checkpoint-every", metavar="SECONDS", help="[default: 10, or more to cost under 1 %]"
     ),

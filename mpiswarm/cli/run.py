@@ -26,7 +26,6 @@ This was the built-in demonstration. To optimise a problem of your own:
 @click.option("--objective", metavar="FILE.py:NAME", help="A Python function; or MODULE:NAME.")
 @click.option("--batch", is_flag=True, default=None, help="It takes an (n, D) array of points.")
 @click.option("--command", metavar="'sim {x0} {x1}'", help="A program that prints the value.")
-@click.option("--timeout", type=float, metavar="SECONDS", help="Give up on one run of it.")
 @click.option(
     "--bounds", multiple=True, metavar="LOW:HIGH", help="Once with --dim, or once a variable."
 )
@@ -49,7 +48,7 @@ def command(
 
     FILE.toml describes a problem and its run; flags override it.
     """
-    from ..engine.settings import Request
+    from ..engine.settings import request_of
     from ..engine.start import Output, solve
     from ..problems.file import override, read_problem_file
     from .terminal import watched
@@ -67,7 +66,7 @@ def command(
         output = Output(
             run.pop("output", None), force, run.pop("checkpoint_every", None), then_exit=True
         )
-        earlier, request = run.pop("start_from", None), Request(**run)
+        earlier, request = run.pop("start_from", None), request_of(run)
         terminal.result = solve(
             spec, request, world, output=output, start_from=earlier, observer=terminal
         )

@@ -30,10 +30,14 @@ def duration(seconds: float) -> str:
 
 def headline(settings: dict[str, Any]) -> str:
     """The run in one line, with all that is needed to repeat it."""
+    execution = settings.get("execution", {})
+    who = _counted(settings["ranks"], "worker" if execution.get("workers", 1) > 1 else "rank")
+    if (size := execution.get("ranks_per_eval") or 1) > 1:
+        who = f"{_counted(settings['ranks'], 'group')} of {size} ranks"
     return (
         f"{settings['problem']}, {settings['dim']}-D: {settings['method']}, "
         f"{_counted(settings['swarms'], 'swarm')} x {_counted(settings['particles'], 'particle')}, "
-        f"seed {settings['seed']} ({_counted(settings['ranks'], 'rank')}, {settings['kernel']}"
+        f"seed {settings['seed']} ({who}, {settings['kernel']}"
         f"{', asynchronous' * settings.get('asynchronous', False)})"
     )
 

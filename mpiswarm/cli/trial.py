@@ -24,25 +24,17 @@ def command(
     file: str, at: tuple[str, ...], best: str | None, keep: str | None, as_json: bool
 ) -> None:
     """Make one evaluation and show all of it: at x0, or else at the box's centre."""
-    from ..engine.settings import Request, checked
-    from ..engine.start import load_problem
-    from ..engine.trial import chosen_point, evaluate
-    from ..parallel.signals import Signals
+    from ..engine.trial import chosen_point, try_once
     from ..problems.file import read_problem_file
     from .terminal import joined
 
-    def once() -> tuple["Problem", "Evaluations", "Trial"] | None:
-        spec, run = read_problem_file(file)
-        own = {key: value for key, value in run.items() if key in vars(Request())}
-        problem = load_problem(spec, checked(Request(**own)).options, None, Signals())
-        if world.rank:
-            return None
+    def choose(problem: "Problem") -> Any:
         for note in problem.notes:
             click.echo(f"mpiswarm: {note}", err=True)
-        return problem, *evaluate(problem, chosen_point(problem, at, best), keep)
+        return chosen_point(problem, at, best)
 
     with joined(as_json) as world:
-        found = world.agree(once)
+        found = try_once(*world.agree(lambda: read_problem_file(file)), world, choose, keep)
     if found:
         click.echo((_as_json if as_json else _as_text)(*found, keep))
         if faults := [found[1].failure] if found[1].failure else found[2].faults:

@@ -28,7 +28,7 @@ def _machine_limit() -> int:
 
 def check_memory(settings: Settings, dim: int, ranks: int) -> None:
     """Raise InputError if this rank's swarms, or those of its whole machine, cannot fit."""
-    hosts = min(ranks, settings.swarms)
+    hosts = min(ranks, settings.swarms) if settings.execution["workers"] == 1 else 1
     swarm = settings.rule.footprint(dim, settings.particles)
     rows = min(trace_rows(settings.swarms), settings.steps or 10**9)
     traces = settings.swarms * rows * 8 * (2 + len(settings.rule.controls))

@@ -47,7 +47,7 @@ class Relay:
         self, post: Post, observer: Observer, problem: Problem, settings: Settings
     ) -> None:
         self._post, self._observer, self._signed = post, observer, problem.signed
-        self._remarks = problem.command.remarks if problem.command else {}
+        self._remarks = problem.remarks
         self._unit = settings.share(1 / settings.step_size, 1) or 0.0
         self._stepless = settings.asynchronous
         self._every = max(NEWS_SECONDS, post.size / NEWS_RATE)
@@ -69,7 +69,7 @@ class Relay:
         """Tell of the first failure, and now and then of what a long step has done on this rank."""
         if part.failure:
             self.note("failure", f"an evaluation failed: {part.failure}")
-        for topic, text in self._remarks.items():
+        for topic, text in list(self._remarks.items()):
             self.note(f"remark {topic}", text)
         if self._stepless:  # rank 0 sees every result itself
             return

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from ..errors import InputError
 from ..evaluations import CRASHED, Evaluations
 from ..parallel.signals import Signals
 from ..parallel.world import World
+from ..problems import specs
 from ..problems.problem import Problem
 from ..problems.space.space import Space
-from ..store import run_file
+from ..store import journal, run_file, running
 from ..store.checkpoint import Counters
 from ..store.claim import Claim
 from ..store.files import reading
@@ -24,10 +25,20 @@ from .observer import Observer
 from .past import InFile
 from .result import Result, to_result
 from .run import Callback, Run
-from .session import Session
-from .settings import Request, Settings, check_options, checked, extended, with_driver, with_options
+from .session import Parts, carry_out
+from .settings import (
+    Request,
+    Settings,
+    check_options,
+    checked,
+    executed,
+    extended,
+    with_driver,
+    with_options,
+)
 from .start import Output, load_problem
 from .start_from import take_up
+from .station import Station
 from .stopping import End
 
 ESSENTIAL = {
@@ -35,6 +46,7 @@ ESSENTIAL = {
     *("the goals", "the fit"),
 }
 """Parts of a fingerprint whose change cannot be accepted: the saved state would not fit."""
+NAMED_POINTS = 4  # of those that ranks were evaluating as a job died
 LAST_SECONDS = 5.0  # of a killed run, in which a scheduler's signals reach all its processes
 
 
@@ -50,13 +62,14 @@ def resume(
 ) -> Result:
     """Carry on from a file, with its own problem or with `spec`, which must be the same one.
 
-    `limits` may hold new steps, max_evals, max_time, target, options and asynchronous.
+    `limits` may hold new steps, max_evals, max_time, target, options, asynchronous, timeout, and
+    any of `EXECUTION`.
     """
     path, watcher = output.path or "", observer or Observer()
     with ExitStack() as stack:
         signals = stack.enter_context(Signals(output.then_exit, watcher.stopping))
 
-        def set_up() -> tuple[Session, Summary | None] | Result:
+        def set_up() -> Parts | Result:
             claim = saved = news = None
             if world.rank == 0:
                 with reading(path, "run"):  # a missing or foreign file is told of before any claim
@@ -75,21 +88,41 @@ def resume(
                     "in Python, with mpiswarm.Optimizer.load"
                 )
             settings, place = Settings(**going_on[0]), Place(*going_on[1])
-            problem = load_problem(spec or identity.problem, settings.options, place, signals)
+            plain = specs.checked({**(spec or identity.problem), **_timeout(limits)})
+            # Under a launcher, its ranks take the place of the workers that the run had.
+            before = settings.execution | ({"workers": 1} if world.size > 1 else {})
+            settings = replace(settings, execution=executed(before, limits))
+            station = Station(world, plain, settings.execution, stack)
+            problem = load_problem(plain, settings.options, signals, place, station)
             check_options(settings.options, problem)
             if saved:
                 _check_unchanged(problem, identity, path, accept_changes)
             earlier = take_up(run_file.read_earlier(path) if saved else None, problem, world)
             replay = Evaluations(*going_on[2])
             replay = replay.replace(x=problem.space.rounded(replay.x))  # version 1 did not round
-            run = Run(problem, settings, world.size, callback, watcher)
-            session = Session(run, world, signals, place, claim, earlier, replay)
-            if session.archive:
-                session.archive.restore(saved)
-            return session, saved
+            run = Run(problem, settings, station.count, callback, watcher)
+            station.take(problem)
+            if claim:
+                _name_deadly_points(claim, identity, problem, bool(station.children))
+            return Parts(run, station, signals, place, claim, earlier, replay, saved)
 
         ready = world.agree(set_up)
-        return ready if isinstance(ready, Result) else ready[0].complete(ready[1])
+        return ready if isinstance(ready, Result) else carry_out(ready)
+
+
+def _timeout(limits: Mapping[str, Any]) -> dict[str, Any]:
+    return {} if limits.get("timeout") is None else {"timeout": limits["timeout"]}
+
+
+def _name_deadly_points(claim: Claim, identity: Identity, problem: Problem, safe: bool) -> None:
+    points = running.left_behind(journal.folder(claim.path), identity.run_id)
+    if points and not safe:
+        places = "; or ".join(problem.space.show(x) for x in points[:NAMED_POINTS])
+        problem.notes.append(
+            f"the last job died while the objective ran, at {places}"
+            f"{'; or elsewhere' * (len(points) > NAMED_POINTS)}. If the objective crashes there, "
+            "resume with --isolate (isolate=True); if it hangs, with --timeout"
+        )
 
 
 def stored_settings(saved: Summary) -> Settings:

@@ -1,18 +1,21 @@
 """One rank's part in a run, from its first step to its result, however it ends."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from operator import add
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from ..errors import Interrupted, RunError
 from ..evaluations import Evaluations, Task
-from ..executors.local import Evaluator, Local
+from ..executors.base import Pool
+from ..executors.evaluator import Evaluator, Means
+from ..executors.local import Local
 from ..executors.pool import RankPool
 from ..executors.ranks import Codec, Ranks
 from ..executors.scheduler import Scheduler
+from ..executors.workers import InSteps, Workers
 from ..parallel.post import Post, Tag
 from ..parallel.signals import Signals
 from ..parallel.world import World
@@ -30,6 +33,7 @@ from .observer import Relay
 from .past import InFile
 from .result import Result, to_result
 from .run import Run
+from .station import Station
 from .stopping import End
 
 POINT_SECONDS, COORDINATE_SECONDS = 1e-5, 1e-8  # what sending a point away and back costs
@@ -42,45 +46,66 @@ def driver_of(run: Run, post: Post, signals: Signals) -> LockStep | Asynchronous
     return (Asynchronous if run.settings.asynchronous else LockStep)(run, post, signals)
 
 
+class Parts(NamedTuple):
+    """What a rank has set up for a run."""
+
+    run: Run
+    station: Station
+    signals: Signals
+    place: Place | None
+    claim: Claim | None  # on rank 0
+    earlier: Earlier | None
+    replay: Evaluations | None = None  # only if it is resumed
+    saved: Summary | None = None  # then, on rank 0
+
+
+def carry_out(parts: Parts) -> Result:
+    """From the phase that set the run up, to its result on every rank."""
+    problem, place, own = parts.run.problem, parts.place, []
+
+    def lead(world: World) -> list[Any]:
+        session = world.agree(partial(Session, parts, world))
+        summary, kept = session.complete(), session.kept()
+        own.append(kept)
+        followed = parts.station.group is not None and place is None
+        return [vars(summary), [each.packed() for each in kept or ()] if followed else []]
+
+    summary, packed = parts.station.led(problem, parts.signals, lead)
+    kept = own[0] if own else None if place else [Evaluations(*each) for each in packed]
+    history = InFile(place.path, place.run_id) if place and kept is None else kept or []
+    return to_result(Summary(**summary), problem.space, history, problem.earlier)
+
+
 class Session:
     """The first ranks are hosts; the rest only evaluate."""
 
-    def __init__(
-        self,
-        run: Run,
-        world: World,
-        signals: Signals,
-        place: Place | None,
-        claim: Claim | None,
-        earlier: Earlier | None,
-        replay: Evaluations | None = None,
-    ) -> None:
-        self._run, self._world, self._signals = run, world, signals
-        self._place, self._replay = place, replay
+    def __init__(self, parts: Parts, world: World) -> None:
+        run, self._station, signals, place, claim, earlier, self._replay, self._saved = parts
+        self._run, self._world, self._signals, self._place = run, world, signals, place
         self._driver = self.archive = None
         if world.rank < run.settings.hosts(run.problem, world.size):
             self._driver = driver_of(run, world, signals)
             self.archive = place and Archive(self._driver, place, claim, earlier)
+        if self.archive and self._replay is not None:
+            self.archive.restore(self._saved)
 
-    def complete(self, saved: Summary | None = None) -> Result:
+    def complete(self) -> Summary:
         """Step to the end. On a failure, save what there is and raise it on every rank."""
-        self._world.agree(partial(self._announce, saved))
+        self._world.agree(partial(self._announce, self._saved))
         try:
-            self._world.agree(partial(self._steps, saved))
+            self._world.agree(partial(self._steps, self._saved))
         except BaseException as error:
             if self._place:
                 with suppress(RunError):  # the first failure is the one to tell
                     self._world.agree(partial(self._salvage, error))
             raise
-        summary, problem = self._world.agree(self._finish), self._run.problem
-        return to_result(summary, problem.space, self._kept(), problem.earlier)
+        return self._world.agree(self._finish)
 
-    def _kept(self) -> Sequence[Evaluations] | InFile:
-        """The log. With a file, ranks need not each hold it; without, all give their parts."""
+    def kept(self) -> list[Evaluations] | None:
+        """The log. With a file, only rank 0 holds it; without, all ranks give their parts."""
         world = self._world
         if self._place:
-            held = self.archive.log if self.archive else None
-            return InFile(self._place.path, self._place.run_id) if held is None else [held]
+            return [self.archive.log] if self.archive and self.archive.log is not None else None
         parts = self._history.held()
         if world.size == 1:
             return parts
@@ -106,34 +131,55 @@ class Session:
         journal = place and Journal(Path(place.path), place.run_id, world.rank)
         history = self._history = run.history(journal, replay=self._replay, note=relay.note)
         unheard = place and (self._driver is None or (world.rank and run.settings.asynchronous))
-        worker = Evaluator(run.problem, history, world, signals, relay.evaluated, bool(unheard))
+        station, group = self._station, self._station.group
+        means = Means(
+            station.evaluate(run.problem, None if group else place, world.rank),
+            station.retries,
+            urgent=bool(unheard),
+            hear=group.hear if group else None,
+            breaks=not (group and run.problem.function),  # its other ranks could be left waiting
+        )
+        worker = Evaluator(run.problem, history, world, signals, relay.evaluated, means)
         due = self.archive.due if self.archive else bool
         hooks = Hooks(worker.attend, due, partial(self._checkpoint, relay), relay)
         world.handle(Tag.SIGNAL, lambda rank, number: signals.catch(number))
         if self._driver is None or (world.rank and run.settings.asynchronous):
-            world.chores.append(self._pass_signal_on)
+            world.chores.append(partial(signals.pass_on, world, 0))
+            world.chores += [group.hear] if group else []
         if self._driver:
             world.chores.append(worker.heed_signal)
             self._driver.retrace(self._replay, saved)
         if self.archive:
             self.archive.history = history
-        ends = False
+        ends, workers = False, None
         try:
+            if station.has_workers:
+                workers = Workers(worker, station.children)
             if run.settings.asynchronous:
-                self._without_steps(worker, history, hooks)
+                self._without_steps(worker, workers, history, hooks)
             else:
-                self._in_lock_step(worker, history, hooks)
+                self._in_lock_step(worker, workers, history, hooks)
             ends = self._driver is not None and self._driver.end != End.SIGNAL
         finally:
+            if workers:
+                workers.close()
             if world.rank or not ends:  # else its part goes straight into the file
                 history.flush()
             history.close()
 
-    def _in_lock_step(self, worker: Evaluator, history: History, hooks: Hooks) -> None:
+    def _in_lock_step(
+        self, worker: Evaluator, workers: Workers | None, history: History, hooks: Hooks
+    ) -> None:
         world, problem = self._world, self._run.problem
         sending = POINT_SECONDS + COORDINATE_SECONDS * problem.space.size
-        scheduler = Scheduler(world.rank, world.size, sending, problem.batch, history.singly)
-        executor = Local(worker, scheduler)
+        scheduler = Scheduler(
+            world.rank,
+            workers.size if workers else world.size,
+            sending,
+            problem.batch,
+            history.singly,
+        )
+        executor = InSteps(worker, scheduler, workers) if workers else Local(worker, scheduler)
         if world.size > 1:
             executor = Ranks(worker, scheduler, world, _TASKS, _RESULTS)
         if isinstance(self._driver, LockStep):
@@ -141,20 +187,17 @@ class Session:
         with self._signals.deferred():
             world.spread(None)  # releases the ranks that only evaluate
 
-    def _without_steps(self, worker: Evaluator, history: History, hooks: Hooks) -> None:
+    def _without_steps(
+        self, worker: Evaluator, workers: Workers | None, history: History, hooks: Hooks
+    ) -> None:
         world, driver = self._world, self._driver
-        pool = RankPool(worker, world, self._signals, answers=driver is not None)
+        pool: Pool = workers or RankPool(worker, world, self._signals, answers=driver is not None)
         if isinstance(driver, Asynchronous):
             Dispatcher(driver, pool, self._signals, hooks).loop(history)
         else:
             pool.serve(lambda: None, lambda: world.sender(Tag.TREE) is not None)
         with self._signals.deferred():
             world.spread(None)
-
-    def _pass_signal_on(self) -> None:
-        if self._signals.pending():
-            self._world.chores.remove(self._pass_signal_on)
-            self._world.send(0, Tag.SIGNAL, int(self._signals.caught))
 
     def _checkpoint(self, relay: Relay) -> None:
         try:

@@ -23,6 +23,7 @@ from ..methods.settings import (
     whole,
 )
 from ..methods.table import METHODS, form_of
+from ..parallel.seats import this_rank
 from ..problems.problem import Problem
 from ..swarm.stream import Stream
 
@@ -41,6 +42,22 @@ RUN_OPTIONS = {
     "log_limit": Setting(64, number(0, 1e9), "MiB of your own problem's evaluations to keep"),
     "cache": Setting(True, switch, "do not evaluate a wholly discrete point twice"),
 }
+MOST_WORKERS = 1024  # each is a process and a thread
+
+
+def _workers(value: Any) -> int:
+    """-1 stands for every core, as in SciPy."""
+    return len(this_rank().cores) if str(value).strip() == "-1" else whole(1, MOST_WORKERS)(value)
+
+
+EXECUTION = {
+    "workers": Setting(1, _workers, "local processes, with no launcher"),
+    "isolate": Setting(False, switch, "run a Python objective in a child process"),
+    "ranks_per_eval": Setting(None, optional(whole(1, 10**6)), "ranks that evaluate together"),
+    "gpus_per_eval": Setting(0, whole(0, 10**6), "devices that each evaluation gets"),
+    "retries": Setting(0, whole(0, 1000), "further tries of a point that fails"),
+}
+"""How points are evaluated. None of it moves the result, and `resume` may change it all."""
 OPTIONS_ON_RESUME = (
     *("on_error", "max_failures", "stall_steps", "stall_tolerance", "cache", "log_limit"),
 )
@@ -69,6 +86,7 @@ class Request:
     target: Any = None
     options: Mapping[str, Any] = field(default_factory=dict)
     asynchronous: Any = False
+    execution: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -84,7 +102,8 @@ class Settings:
     max_time: float | None
     target: float | None
     options: dict[str, Any]
-    asynchronous: bool = False
+    asynchronous: bool
+    execution: dict[str, Any]
 
     @property
     def step_size(self) -> int:
@@ -188,14 +207,30 @@ def checked(request: Request) -> Request:
     if not isinstance(request.options, Mapping):
         raise InputError(f"options must be a mapping of settings, not {request.options!r}")
     for name in request.options:
-        if name in _READERS or name == "asynchronous":
+        if name in _READERS or name in ("asynchronous", "timeout", *EXECUTION):
             flag = name.replace("_", "-")
             raise InputError(f"{name} is not a setting: use --{flag}, or {name}= in Python")
     options = read_all(METHODS[method].settings | RUN_OPTIONS, request.options, method)
-    numbers = {"seed": secrets.randbits(32)} | read_numbers(vars(request))
+    numbers: dict[str, Any] = {"seed": secrets.randbits(32)} | read_numbers(vars(request))
     if asynchronous := read_one("asynchronous", switch, request.asynchronous):
         _form(method)
-    return replace(request, method=method, options=options, asynchronous=asynchronous, **numbers)
+    chosen: dict[str, Any] = {
+        "asynchronous": asynchronous,
+        "execution": executed({}, request.execution),
+    }
+    return replace(request, method=method, options=options, **chosen, **numbers)
+
+
+def executed(before: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """`EXECUTION`, with those among `given` that are set."""
+    new = {name: given[name] for name in EXECUTION if given.get(name) is not None}
+    return read_all(EXECUTION, {**before, **new}, "execution")
+
+
+def request_of(given: Mapping[str, Any]) -> Request:
+    """From a problem file's keys, or flags of the same names."""
+    own = {name: value for name, value in given.items() if name in vars(Request())}
+    return Request(**own, execution={name: given.get(name) for name in EXECUTION})
 
 
 def check_options(options: Mapping[str, Any], problem: Problem) -> None:

@@ -13,6 +13,7 @@ from ..errors import InputError, Interrupted, RunError
 from ..methods.settings import number, read_one
 from ..parallel.signals import Signals
 from ..parallel.world import World
+from ..problems import specs
 from ..problems.checks import is_list
 from ..problems.problem import Problem, build
 from ..store.claim import Claim, InUse
@@ -23,9 +24,10 @@ from .lockstep import LockStep
 from .observer import Observer
 from .result import Result
 from .run import Callback, Run
-from .session import Session, driver_of
+from .session import Parts, carry_out, driver_of
 from .settings import Request, checked, resolve
 from .start_from import read_earlier, take_up
+from .station import Station
 
 IMPORT_SECONDS = 1.0  # after which a signal ends the import of a user's module: it may never return
 SWARMS_A_RANK = 50_000  # which take some ten seconds to set up and to checkpoint
@@ -48,13 +50,18 @@ class Output:
 
 
 def load_problem(
-    spec: Mapping[str, Any], options: Mapping[str, Any], place: Place | None, signals: Signals
+    spec: Mapping[str, Any],
+    options: Mapping[str, Any],
+    signals: Signals,
+    place: Place | None = None,
+    station: Station | None = None,
 ) -> Problem:
     """Build a run's problem."""
     inner = {name: options[name] for name in ("on_error", "tolerance", "project")}
+    inner |= {"run": place and (place.path, place.run_id), "seat": station and station.seat()}
     signals.break_from(time.perf_counter() + IMPORT_SECONDS)
     try:
-        return build({**spec, **inner, "run": place and (place.path, place.run_id)})
+        return build({**spec, **inner})
     except Interrupted as error:
         raise RunError(f"{error} before the run began") from None
     finally:
@@ -85,7 +92,7 @@ def prepare(
 ) -> LockStep | Asynchronous:
     """The driver of a run in this process alone, with no file; InputError if it cannot start."""
     request, signals = checked(request), Signals()
-    problem = load_problem(spec, request.options, None, signals)
+    problem = load_problem(spec, request.options, signals)
     _start_from(start_from, problem, World(None))
     return driver_of(_new_run(problem, request, 1), World(None), signals)
 
@@ -105,7 +112,7 @@ def solve(
     signals = Signals(bool(output and output.then_exit), watcher.stopping)
     with ExitStack() as stack:
 
-        def set_up() -> Session:
+        def set_up() -> Parts:
             claim, place, asked = None, None, checked(request)
             if output is None and asked.options["log_evaluations"]:
                 raise InputError("log_evaluations needs an output file to store them in")
@@ -116,14 +123,16 @@ def solve(
                 place = output.place(claim, secrets.token_hex(8))
             told, where = ranks.spread([vars(asked), place])
             asked, place = Request(**told), where and Place(*where)
-            problem = load_problem(spec, asked.options, place, signals)
+            station = Station(ranks, plain := specs.checked(spec), asked.execution, stack)
+            problem = load_problem(plain, asked.options, signals, place, station)
             earlier = _start_from(start_from, problem, ranks)
-            run = _new_run(problem, asked, ranks.size, callback, watcher)
-            return Session(run, ranks, signals, place, claim, earlier)
+            run = _new_run(problem, asked, station.count, callback, watcher)
+            station.take(problem)
+            return Parts(run, station, signals, place, claim, earlier)
 
         if output:
             stack.enter_context(signals)
-        return ranks.agree(set_up).complete()
+        return carry_out(ranks.agree(set_up))
 
 
 def _claim_new(output: Output) -> Claim:

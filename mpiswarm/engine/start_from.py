@@ -58,7 +58,7 @@ def _of_run(path: str, problem: Problem) -> tuple[Rows, list[str]]:
     summary, identity, history = run_file.read_whole(path)
     inherited, space = run_file.read_earlier(path), Space.restore(identity.space)
     rows = Evaluations.joined([history, inherited.evaluations]) if inherited else history
-    rows = rows[rows.status != CACHED]
+    rows = rows[(rows.status != CACHED) & (rows.retried == 0)]
     outputs = outputs_of(rows, summary.settings)
     outputs = {heading(name, "output", ("f", "violation")): v for name, v in outputs.items()}
     outputs |= {"f": rows.f, "violation": rows.violation}

@@ -1,7 +1,8 @@
 """One evaluation by itself, with all that a person needs to check a set-up."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +10,18 @@ import numpy as np
 
 from ..errors import InputError, placed, unknown
 from ..evaluations import Evaluations, Task
+from ..executors.evaluator import Evaluate
+from ..parallel.signals import Signals
+from ..parallel.world import World
+from ..problems import specs
 from ..problems.problem import Problem
 from ..problems.programs import scratch
 from ..problems.space.spelling import spell
 from ..swarm.layout import Array
 from .result import read_result
+from .settings import checked, request_of
+from .start import load_problem
+from .station import Station
 
 if TYPE_CHECKING:
     from ..problems.programs.command import Ran
@@ -69,7 +77,37 @@ def _choice(text: str, choices: Sequence[Any]) -> Any:
         return text
 
 
-def evaluate(problem: Problem, x: Array, keep: str | None) -> tuple[Evaluations, Trial]:
+def try_once(
+    spec: Mapping[str, Any],
+    run: Mapping[str, Any],
+    world: World,
+    choose: Callable[[Problem], Array],
+    keep: str | None,
+) -> tuple[Problem, Evaluations, Trial] | None:
+    """On rank 0, or on its group. The others get None."""
+    signals, found = Signals(), list[tuple[Problem, Evaluations, Trial]]()
+    with ExitStack() as stack:
+
+        def set_up() -> tuple[Station, Problem]:
+            asked, plain = checked(request_of(run)), specs.checked(spec)
+            station = Station(world, plain, {**asked.execution, "workers": 1}, stack)
+            problem = load_problem(plain, asked.options, signals, None, station)
+            station.take(problem)
+            return station, problem
+
+        def first() -> None:
+            if not world.rank:
+                evaluate = station.evaluate(problem, None, 0)
+                found.append((problem, *_watched(problem, evaluate, choose(problem), keep)))
+
+        station, problem = world.agree(set_up)
+        station.led(problem, signals, lambda leaders: leaders.agree(first))
+    return found[0] if found else None
+
+
+def _watched(
+    problem: Problem, evaluate: Evaluate, x: Array, keep: str | None
+) -> tuple[Evaluations, Trial]:
     """A program's directory is moved to `keep`, which must be new or empty."""
     trial = Trial()
 
@@ -84,7 +122,7 @@ def evaluate(problem: Problem, x: Array, keep: str | None) -> tuple[Evaluations,
         problem.command.watcher = watch
     if keep:
         _make_empty(keep, problem)
-    return problem.evaluate(Task(x, np.zeros(1, int), np.zeros(1, int), 1)), trial
+    return evaluate(Task(x, np.zeros(1, int), np.zeros(1, int), 1), lambda: None, False), trial
 
 
 def _make_empty(folder: str, problem: Problem) -> None:

@@ -2,25 +2,11 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Generic
 
-from ..evaluations import Evaluations, Task
-from ..parallel.attendant import Cancelled
-from ..parallel.post import Post
-from ..parallel.signals import Signals
-from ..problems.problem import Problem
-from ..store.history import History
 from .base import Done, Work, Worker
-from .scheduler import CHUNK_SECONDS, Assign, Instructions, Scheduler
-
-JOURNAL_FROM_SECONDS = 1e-4
-"""Cheaper evaluations need not be journalled at once: after a kill they are simply run again."""
-PATIENCE_SECONDS = 0.06
-"""How long a stop signal waits for the step to end, well within what mpirun allows for saving."""
-REPORT_FROM_SECONDS = 1e-3  # a quicker chunk is the whole of its step, which soon meets a barrier
-COST_DECAY = 0.7
-"""The expected cost rises at once, and falls by this factor, so that it errs high."""
+from .scheduler import Assign, Instructions, Scheduler
 
 
 class Local(Generic[Work, Done]):
@@ -64,63 +50,3 @@ class Local(Generic[Work, Done]):
             if type(each) is Assign and each.rank == self._scheduler.rank:
                 whole = each.stop - each.start == self._count
                 self._own = self._work if whole else self._work[each.start : each.stop]
-
-
-class Evaluator:
-    """The `Worker` of a run. Every rank has one, whether it hosts swarms or not.
-
-    `urgent` says that this rank hears of no checkpoint, so it may hold no evaluation back.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        history: History,
-        post: Post,
-        signals: Signals,
-        report: Callable[[Evaluations, int, float], None],
-        urgent: bool,
-    ) -> None:
-        self._problem, self._history, self._report = problem, history, report
-        self._post, self._signals, self._urgent = post, signals, urgent
-        self.cost = 0.0 if problem.builtin else CHUNK_SECONDS
-        self.cancelled = False  # for good: the run has ended
-        self._slow = problem.builtin is None  # so a step is worth journalling, and abandoning
-        post.expect(self.cost)
-
-    def run(self, task: Task) -> Evaluations:
-        """Evaluate a task, and add it to the history."""
-        signals, count, start = self._signals, len(task.x), time.perf_counter()
-        signals.break_from(start + PATIENCE_SECONDS * (self.cost * count <= PATIENCE_SECONDS))
-        try:
-            evaluations = self._problem.evaluate(task, self._poll, self._post.rank)
-        finally:
-            signals.break_from(math.inf)
-        seconds = time.perf_counter() - start
-        if evaluations.failure and signals.caught:  # it may have hit the user's program too
-            raise signals.interruption()
-        self.cost = max(seconds / count, 0 if self._problem.batch else COST_DECAY * self.cost)
-        self._slow = seconds > PATIENCE_SECONDS or seconds > JOURNAL_FROM_SECONDS * count
-        dear = self._slow and self.cost > JOURNAL_FROM_SECONDS
-        self._history.append(evaluations, task, dear, self._urgent)
-        if evaluations.failure or seconds > REPORT_FROM_SECONDS:
-            self._report(evaluations, task.step, start)
-        self._post.expect(self.cost)
-        return evaluations
-
-    def attend(self) -> None:
-        """Attend to other ranks and to signals, between chunks."""
-        self._post.attend()
-        self.heed_signal()
-
-    def _poll(self) -> None:
-        resumed = self._signals.break_from(math.inf)
-        self.attend()
-        if self.cancelled:
-            raise Cancelled
-        self._signals.break_from(resumed)
-
-    def heed_signal(self) -> None:
-        """Abandon a slow step on a signal. What it has finished is in the journals."""
-        if self._slow:
-            self._signals.heed(after=PATIENCE_SECONDS * (self.cost <= PATIENCE_SECONDS))

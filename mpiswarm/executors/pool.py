@@ -12,7 +12,7 @@ from ..parallel.attendant import ATTEND_SECONDS, Attendant, Cancelled
 from ..parallel.post import Post, Tag
 from ..parallel.signals import Signals
 from .base import Reply
-from .local import Evaluator
+from .evaluator import Evaluator
 
 LISTEN_SECONDS = 0.02  # between looks at the post, on a rank that no other waits for
 SILENCE_SECONDS = 0.01  # without a turn for the second thread, from which it was shut out
@@ -66,7 +66,8 @@ class RankPool:
         post.handle(Tag.TASK, lambda rank, task: self._tasks.append(Task(*task)))
         post.handle(Tag.REPLY, self._replied)
         post.handle(Tag.CANCEL, self._cancelled)
-        with self._attendant, self._attendant.breaking(lambda: self._signals.breakable):
+        breaks, signals = self._worker.means.breaks, self._signals
+        with self._attendant, self._attendant.breaking(lambda: breaks and signals.breakable):
             post.chores.append(self._work)
             post.wait(over)
 

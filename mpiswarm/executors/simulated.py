@@ -10,7 +10,7 @@ from functools import partial
 from ..evaluations import Evaluations, Task
 from ..parallel.mailbox import hosted
 from .base import Reply
-from .local import COST_DECAY
+from .evaluator import COST_DECAY
 from .scheduler import Instructions, Offer, Scheduler
 
 

@@ -15,9 +15,17 @@ _RANK_VARIABLE = re.compile(
       | OMPI_MCA_(ess|orte_|pmix$|initial_wdir|num_procs|cpu_type|mpi_oversub|shmem_RUN|PREFIXES)
       | PMIX_(?!MCA_) | PRTE_(?!MCA_) | OPAL_USER_PARAMS_GIVEN
       | PMI_ | HYDI_ | MPI_LOCAL | MV2_COMM_WORLD_ | PALS_
-      | SLURM_(PROCID|LOCALID|GTIDS|TASK_PID|STEP|PMI|PTY_|SRUN_COMM_)""",
+      | SLURM_(PROCID|LOCALID|GTIDS|TASK_PID|STEP|PMI|PTY_|SRUN_COMM_|CPU_BIND|MEM_BIND)""",
     re.VERBOSE,
 )
+
+SIDE_BY_SIDE = {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",  # Open MPI 4
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "SLURM_OVERLAP": "1",
+}
+"""For a program that starts an MPI job beside others: else each `mpirun` binds to the first cores,
+and `srun` waits for ever for those that our own step holds."""
 
 
 def child_environment() -> dict[str, str]:

@@ -202,10 +202,18 @@ def connect() -> "Comm | None":
     if not mpi.Is_initialized():
         if _cannot_join(mpi, launch) and os.environ.get("MPISWARM_TRY_LAUNCHER") != "1":
             _refuse(launch, _mismatch(mpi, launch))
-        mpi.Init_thread(mpi.THREAD_SERIALIZED)
+        mpi.Init_thread(mpi.THREAD_MULTIPLE)
     if mpi.COMM_WORLD.size == 1 and (launch.size or launch.rank + 1) > 1:
         _refuse(launch, _mismatch(mpi, launch))
     return mpi.COMM_WORLD
+
+
+def alone() -> "Comm":
+    """The communicator of a lone process, for which MPI is started if need be."""
+    mpi = load()
+    if not mpi.Is_initialized():
+        mpi.Init_thread(mpi.THREAD_MULTIPLE)
+    return mpi.COMM_SELF
 
 
 def _cores(pid: int) -> int:

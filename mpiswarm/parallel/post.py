@@ -66,7 +66,8 @@ class Post:
         self._alarmed = self._deaf = False
         if self.size > 1:
             self._mpi = mpi = launch.load()
-            self.threads_allowed = mpi.Query_thread() >= mpi.THREAD_SERIALIZED
+            # The objective may be in MPI at any time, so less would not do for a second thread.
+            self.threads_allowed = mpi.Query_thread() == mpi.THREAD_MULTIPLE
             self._status = mpi.Status()
             self._comm, request = comm.Idup()
             since = time.perf_counter()

@@ -12,6 +12,7 @@ from typing import Any
 
 from ..errors import Interrupted
 from . import launch
+from .post import Post, Tag
 
 STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP)
 WARNINGS = (signal.SIGUSR2, signal.SIGXCPU)
@@ -57,7 +58,7 @@ class Signals:
         self._then_exit, self._on_catch = then_exit, on_catch
         self.caught = 0  # the first signal's number
         self._caught_at = 0.0
-        self._warned = self._deferred = False
+        self._warned = self._deferred = self._passed = False
         self._breaks_from = math.inf
         self._previous: dict[int, Any] = {}
         self._launcher: int | None = None
@@ -108,6 +109,12 @@ class Signals:
         if self._launcher is not None and os.getppid() != self._launcher:
             self.catch(signal.SIGHUP)
         return self.caught
+
+    def pass_on(self, post: Post, rank: int) -> None:
+        """Tell that rank of a stop signal, once."""
+        if self.pending() and not self._passed:
+            self._passed = True
+            post.send(rank, Tag.SIGNAL, int(self.caught))
 
     def warned(self) -> bool:
         """Whether SIGCONT has come since the last call. Open MPI sends it a moment before SIGTERM,

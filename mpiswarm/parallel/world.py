@@ -33,6 +33,7 @@ class World(Post):
         self._regrouping = Tree(self, self.size, Tag.REGROUP)
         self._parted: BaseException | None = None  # why some rank has left for good
         self._entered = ExitStack()
+        self.patience = PATIENCE_SECONDS
 
     @classmethod
     def launched(cls) -> "World":
@@ -46,6 +47,15 @@ class World(Post):
     def combine(self, value: Any, merge: Merge) -> Any:
         """The merge of every rank's value, on every rank."""
         return self._everyone.combine(value, merge)
+
+    def split(self, colour: int | None) -> Any:
+        """A communicator of the ranks that give this colour; none for None. It blocks, so all must
+        call it straight after a phase."""
+        if self._comm is None:
+            return None if colour is None else launch.alone().Dup()
+        return (
+            self._comm.Split(self._mpi.UNDEFINED if colour is None else colour, self.rank) or None
+        )
 
     def agree(self, work: Callable[[], T]) -> T:
         """Run `work` on every rank as one phase. If it raises anywhere, it raises everywhere.
@@ -129,7 +139,7 @@ class World(Post):
 
     def _abort_if_kept_waiting(self, report: list[Any], code: int) -> None:
         # Ranks take turns, so that only one of several failed ranks speaks.
-        deadline = time.monotonic() + PATIENCE_SECONDS + 2 * self.rank / self.size
+        deadline = time.monotonic() + self.patience + 2 * self.rank / self.size
 
         def watch() -> None:
             if time.monotonic() > deadline:

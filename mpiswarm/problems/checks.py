@@ -76,14 +76,15 @@ def paths(value: Any, what: str) -> list[str]:
     return [text(each, what) for each in (value if is_list(value) else [value])]
 
 
-def takes(function: Callable[..., Any], count: int) -> bool:
-    """Whether `function` can be called with this many arguments; true if it does not say."""
+def takes(function: Callable[..., Any], count: int, *keywords: str) -> bool:
+    """Whether `function` can be called with so many arguments and these keywords; true if it does
+    not say."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
         return True
     try:
-        signature.bind(*range(count))
+        signature.bind(*range(count), **dict.fromkeys(keywords))
     except TypeError:
         return False
     return True

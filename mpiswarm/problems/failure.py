@@ -1,9 +1,12 @@
 """Why a point has no value."""
 
+import signal
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ..evaluations import CRASHED, TIMEOUT
 
 Floats = NDArray[np.float64]
 
@@ -17,3 +20,13 @@ class Failure(NamedTuple):
 
 # Failures by the row of their point.
 Failures = dict[int, Failure]
+
+
+def ended(who: str, code: int | None, timeout: float) -> Failure:
+    """Of a process with this exit status, or minus a signal's number, or None after its timeout."""
+    if code is None:
+        return Failure(TIMEOUT, f"{who} ran past its timeout of {timeout:g} s")
+    if code < 0:
+        name = signal.strsignal(-code) or "unknown"
+        return Failure(CRASHED, f"{who} was ended by signal {-code} ({name})")
+    return Failure(CRASHED, f"{who} exited with status {code}")

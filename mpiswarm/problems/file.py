@@ -11,7 +11,9 @@ from .outputs import SENSES
 from .space.variables import as_table, by_name
 from .specs import DEFAULT_FUNCTION, KEYS, SOURCES
 
+EXECUTION_KEYS = ("workers", "isolate", "ranks_per_eval", "gpus_per_eval", "retries")
 RUN_KEYS = (
+    *EXECUTION_KEYS,
     *("method", "swarms", "particles", "seed", "steps", "max_evals", "max_time", "target"),
     *("checkpoint_every", "output", "options", "asynchronous", "start_from"),
 )
@@ -22,7 +24,7 @@ _OPTIONS = (
 # Keys that may also name a fixed variable: x0, and all that files of the first release could.
 _VARIABLE_NAMES = (
     *("x0", "residuals", "noisy", "asynchronous", "commands", "goals", "outputs", "fit"),
-    *("keep_best", "start_from", "log_limit"),
+    *("keep_best", "start_from", "log_limit", *EXECUTION_KEYS),
 )
 
 
@@ -85,7 +87,7 @@ def override(spec: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any
     if sources := [source for source in SOURCES if source in flags]:
         for source, own in SOURCES.items():
             if source not in sources:
-                for key in (source, *own):
+                for key in {source, *own}.difference(*map(SOURCES.__getitem__, sources)):
                     merged.pop(key, None)
         merged.pop("commands", None)
         merged["origin"] = os.getcwd()

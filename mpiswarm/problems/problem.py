@@ -1,5 +1,6 @@
 """A problem ready to evaluate, and `build`, which makes one from its plain description."""
 
+import math
 import os
 import time
 from collections.abc import Callable, Mapping
@@ -42,7 +43,7 @@ class Problem:
     """Variables, an objective and constraints. It alone knows of signs, scales and tolerances."""
 
     def __init__(self, spec: dict[str, Any], environment: Mapping[str, str] | None) -> None:
-        self._spec = spec
+        self.spec = spec
         self.space = space = specs.space_of(spec)
         self.outputs = Outputs(spec, space)
         self.maximize = self.outputs.maximize
@@ -73,7 +74,12 @@ class Problem:
         sourceless = [each.name for each in self.constraints if each.sourceless]
         self._dicts = Dicts(self.outputs, sourceless, self.residuals)
         self.own = "function" not in spec  # the user's, and no built-in
+        self.timeout = checks.number(spec.get("timeout", math.inf), "timeout", finite=False)
+        if self.timeout <= 0:
+            raise InputError(f"timeout must be above 0 seconds, not {self.timeout}")
+        self.function: Function | None = None
         self.command: Command | None = None
+        self.remarks: dict[str, str] = {}  # that evaluations have given cause for, by topic
         self.builtin: Builtin | None = None  # only if the kernel can do the whole evaluation
         self.arrays: dict[str, Floats] = {}
         self.notes: list[str] = []  # what is legal but probably not meant, to tell the user once
@@ -155,7 +161,7 @@ class Problem:
     def _use_function(self, spec: dict[str, Any]) -> None:
         loaded = load(spec["objective"], spec.get("origin", spec["base"]), "the objective")
         args = as_args(spec.get("args"))
-        self._objective = Function(
+        self._objective = self.function = Function(
             loaded.function,
             self.space,
             args=args,
@@ -179,15 +185,22 @@ class Problem:
             spec,
             self.space,
             Results(spec, self.outputs, wanted, limited),
+            self.timeout,
             os.environ if environment is None else environment,
         )
-        self._objective, self._identity = command, command.fingerprint
+        self.remarks, self._identity = command.remarks, command.fingerprint
         self.title = command.title
         self.notes = command.notes + self.space.round_for(command.formats)
 
     def signed(self, values: Values) -> Values:
         """`signed`, for this problem."""
         return signed(values, self.maximize)
+
+    def skip_errors(self, always: bool) -> None:
+        """Have an exception fail its point whatever `on_error` says; or go by that again."""
+        for each in (self.function, *(constraint.measure for constraint in self.constraints)):
+            if isinstance(each, Function):
+                each.skip = always or self._skip
 
     def evaluate(
         self, task: Task, poll: Callable[[], None] = lambda: None, rank: int = 0
@@ -196,13 +209,19 @@ class Problem:
 
         `poll` is called often while a program runs, and may raise to end it.
         """
-        if self._objective is None:
-            raise InputError("this problem has no objective: its values are told from outside")
         began = rank, time.time(), time.perf_counter()
-        if self.command is None:
+        if self._objective:
             return self._judge(task, *self._objective(task.x, poll), poll, began)
+        if self.command is None:
+            raise InputError("this problem has no objective: its values are told from outside")
         with self.command.holding() as keep:
-            return keep(self._judge(task, *self.command(task.x, poll), poll, began))
+            return keep(self._judge(task, *self.command(task, poll), poll, began))
+
+    def lost(self, task: Task, failure: Failure, origin: tuple[int, float, float]) -> Evaluations:
+        """The record of a point whose process has gone, with its rank, start and seconds."""
+        none, text = np.full(1, np.inf), f"{failure.reason} at {self.space.show(task.x[0])}"
+        outcome = failure.status, self.signed(none), none, none
+        return Evaluations.of(task, origin, outcome, failure=text)
 
     def score(self, task: Task, values: Any) -> Evaluations:
         """As `evaluate`, with values that the user computed. None marks a failed point."""
@@ -294,7 +313,7 @@ class Problem:
 
     def describe(self) -> dict[str, Any]:
         """Plain data from which `build` makes this problem again, if it holds no Python object."""
-        return specs.stored(self._spec, self.space)
+        return specs.stored(self.spec, self.space)
 
     def fingerprint(self) -> dict[str, str]:
         """What must not change between a run and its resumption, by a name fit for a message."""

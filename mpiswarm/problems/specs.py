@@ -17,7 +17,7 @@ from .space.variables import from_bounds, from_descriptions
 # Each kind of objective, and the keys that mean something only beside it.
 SOURCES = {
     "function": ("shift", "rotate"),
-    "objective": ("batch", "args"),
+    "objective": ("batch", "args", "timeout"),
     "command": (
         "timeout",
         "templates",
@@ -29,15 +29,21 @@ SOURCES = {
         "keep_best",
     ),
 }
+_KINDS = {
+    "function": "a built-in function",
+    "objective": "a Python objective",
+    "command": "a command",
+}
 KEYS = (
-    *(key for source, own in SOURCES.items() for key in (source, *own)),
+    *dict.fromkeys(key for source, own in SOURCES.items() for key in (source, *own)),
     *("variables", "bounds", "dim", "integrality", "maximize", "constraints", "x0"),
     *("residuals", "noisy", "commands", "goals", "outputs"),
 )
 # Set by the program, never by a problem file. Relative paths start from `base`, but those in an
 # objective or command that a flag gave start from `origin`. `run` is the result file and the
 # run's id, beside which folders are kept. `typed` has the words that gave the problem to `run`.
-_INNER = ("base", "origin", "run", "typed", "external", "on_error", "tolerance", "project")
+# `seat` has the `environment` and the `launch` words of the place where this process evaluates.
+_INNER = ("base", "origin", "run", "seat", "typed", "external", "on_error", "tolerance", "project")
 DEFAULT_FUNCTION, DEFAULT_DIM = "rastrigin", 100
 
 
@@ -97,11 +103,12 @@ def _settle_source(spec: dict[str, Any]) -> None:
             raise InputError(f"function names a built-in; give {spec['function']} as objective")
         spec["function"] = spec["function"].strip().lower()
         spec.pop("batch", None)  # built-ins always take batches
-    for source, own in SOURCES.items():
-        for key in own:
-            if key in spec and source not in spec:
-                kind = {"function": "a built-in function", "objective": "a Python objective"}
-                raise InputError(f"{key} applies only to {kind.get(source, 'a command')}")
+    for key in spec:
+        owners = [source for source, own in SOURCES.items() if key in own]
+        if owners and not any(source in spec for source in owners):
+            raise InputError(
+                f"{key} applies only to {' or '.join(map(_KINDS.__getitem__, owners))}"
+            )
 
 
 def space_of(spec: Mapping[str, Any]) -> Space:
@@ -140,7 +147,7 @@ class _NotPlain(Exception):
 
 def stored(spec: Mapping[str, Any], space: Space) -> dict[str, Any]:
     """A checked spec as JSON holds it, or a mark that only Python can give the problem again."""
-    spec = {key: value for key, value in spec.items() if key != "run"}
+    spec = {key: value for key, value in spec.items() if key not in ("run", "seat")}
     # Lists keep their order wherever they are stored.
     if "variables" in spec:
         spec["variables"] = [

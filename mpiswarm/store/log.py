@@ -21,8 +21,8 @@ def room(mebibytes: float, width: int) -> float:
 class Log:
     """One rank's part of the first evaluations, as many as fit into `mebibytes`.
 
-    Past that it keeps only the rank's best, for the outputs of the result. Rows stay in memory until
-    they are flushed to `write`. `full` hears of it once, in words for the user.
+    Past that it keeps only the rank's best, for the outputs of the result, and `full` hears of it
+    once, in words for the user. Rows stay in memory until they are flushed to `write`.
     """
 
     def __init__(
@@ -93,9 +93,10 @@ def merged(parts: Iterable[Evaluations], variables: int) -> Evaluations:
     step, number = whole.step, whole.number
     if (np.diff(number) > 0).all():
         return whole
-    order = np.lexsort((number, step))
-    last = np.ones(len(whole), bool)
-    last[:-1] = (np.diff(step[order]) != 0) | (np.diff(number[order]) != 0)
+    tries = np.where(whole.retried, whole.retried, math.inf)  # the one that counts comes last
+    order = np.lexsort((tries, number, step))
+    keys = np.column_stack((step, number, whole.retried))[order]
+    last = np.append((keys[1:] != keys[:-1]).any(axis=1), True)
     return whole[order[last]]
 
 
@@ -135,6 +136,7 @@ def read(file: h5py.File, maximize: bool, name: str = "evaluations") -> list[Eva
     if version_of(file) == 1:
         return [migrations.log(file[name], maximize)]
     log = arrays(file[name])
+    log.setdefault("retried", 0 * log["step"])
     blocks = [key for key in (*COLUMNS, "x", "residuals", "constraints", "outputs") if key in log]
     widths = [log["x"].shape[1], len(log.get("residual", []))]
     widths += np.bincount(log.get("constraint", np.empty(0, int))).tolist()

@@ -220,7 +220,7 @@ def read_replay(path: StrPath) -> tuple[Counters, Evaluations]:
         (summary, identity), found = _read(file), checkpoint.read(file)
     done, shared = (found.counters, found.shared) if found else (Counters(), {})
     parts = [
-        part[checkpoint.beyond(done, shared, part.step, part.number)]
+        part[checkpoint.beyond(done, shared, part.step, part.number) & (part.retried == 0)]
         for part in _journalled(path, summary, identity)
     ]
     return done, log.merged(parts, len(summary.x))

@@ -180,3 +180,29 @@ def test_an_interactive_shell_is_not_a_rank(cluster, tmp_path, plugin):
     done = cluster.run("script", "-qec", srun, os.devnull, cwd=tmp_path)
     assert done.stdout.count("size alone") == 1, done.stdout
     assert done.stdout.count("size 2") == 2, done.stdout
+
+
+@pytest.mark.parametrize("launch", ["srun --mpi=pmix", MPIRUN])
+@pytest.mark.parametrize("kind", ["function", "program"])
+def test_two_evaluations_of_two_ranks_run_at_once(cluster, tmp_path, launch, kind):
+    rod, run = JOBS.parent / "examples/rod", ("--seed=1", "--max-evals=8", "-o")
+    serial = ("mpiswarm", "run", rod / "function.toml", "--ranks-per-eval=1", *run, "serial.h5")
+    assert cluster.run(*serial, cwd=tmp_path).returncode == 0
+    node = ("--nodes=1", "--ntasks-per-node=4", "--output=log", f"--export=ALL,LAUNCH={launch}")
+    script = (JOBS / "parallel-model.sbatch", 2, rod / f"{kind}.toml", *run, "r.h5")
+    job = cluster.submit(*node, *script, cwd=tmp_path)
+    cluster.drain(120)
+    assert cluster.records(job)[0]["JobState"] == "COMPLETED", (tmp_path / "log").read_text()
+    ours, expected = (mpiswarm.load(tmp_path / n).evaluations for n in ("r.h5", "serial.h5"))
+    assert ours["f"] == pytest.approx(expected["f"], rel=1e-9) and set(ours["rank"]) == {0, 1}
+    start, end = ours["start"], ours["start"] + ours["seconds"]
+    first, second = (list(ours["rank"]).index(group) for group in (0, 1))
+    assert kind == "function" or max(start[[first, second]]) < min(end[[first, second]])
+
+
+def test_a_bare_srun_in_a_command_starts(cluster, tmp_path):
+    flags = ("--command=srun -n 1 echo {x0}", "--bounds=0:1", "--max-evals=4", "--timeout=20")
+    done = cluster.run(
+        "srun", "--mpi=pmix", "-n2", "mpiswarm", "run", *flags, "--json", cwd=tmp_path
+    )
+    assert json.loads(done.stdout)["failures"] == 0, done.stderr

@@ -103,7 +103,8 @@ def test_few_whole_values_are_never_run_twice_along_a_chain_of_runs(tmp_path, me
     "table",
     [
         "w,h,metal,mass,stress\n1.5,3,steel,4.5,2\n2,2,brass,,\n9,1,steel,1,1\n1,1,steel,NaN,1\n",
-        "Trials;;;;;\r\n\r\nNo;Stress [MPa];Metal;H (mm);W (mm);Mass / kg\r\n1;2;Steel;3;1,5;4,5\r\n"
+        "Trials;;;;;\r\n\r\nNo;Stress [MPa];Metal;H (mm);W (mm);Mass / kg\r\n"
+        "1;2;Steel;3;1,5;4,5\r\n"
         ";;;;;\r\n2;;BRASS;2;2;\r\n3;1;steel;1;9;1\r\n4;failed;steel;1;1;\r\nTotal;3;;7;13,5;5,5\r\n",
     ],
 )

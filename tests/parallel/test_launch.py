@@ -82,7 +82,7 @@ def test_a_lone_process_touches_neither_mpi_nor_numpy(names):
 def test_ranks_join_at_the_thread_level_that_is_used(launcher):
     code = (
         "from mpiswarm.parallel import launch; comm = launch.connect(); from mpi4py import MPI\n"
-        "assert MPI.Query_thread() == MPI.THREAD_SERIALIZED and launch.connect() == comm\n"
+        "assert MPI.Query_thread() == MPI.THREAD_MULTIPLE and launch.connect() == comm\n"
         "print(end=str(comm.allreduce(1)))"
     )
     assert python(code, {}, launcher(2)) == "22"

@@ -6,6 +6,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,14 @@ from ..space.space import Space
 from .named import FAILED, Dicts, Entry
 from .returns import BadReturn, as_float, as_row, as_table
 
-_OURS = (os.path.dirname(os.path.dirname(__file__)) + os.sep, "<frozen importlib")
+_OURS = (str(Path(__file__).parents[2]) + os.sep, "<frozen importlib")
 _FLOATS = frozenset({float, np.float64})
 
 
 def user_traceback(error: BaseException) -> str:
     """The traceback of `error` from the user's first frame on."""
+    if isinstance(error, ObjectiveError):  # which another rank has told of
+        return str(error)
     frame = error.__traceback__
     while frame and (
         frame.tb_frame.f_code.co_filename.startswith(_OURS)
@@ -54,10 +57,17 @@ class Function:
         truth: bool = True,
         dicts: Dicts | None = None,
     ) -> None:
-        self._fun = (lambda x: fun(x, *args)) if args else fun
+        self.call = (lambda x, **more: fun(x, *args, **more)) if args else fun
+        self._fun: Callable[[Any], Any] = self.call
+        self.given = fun, *args
+        self.place: Any = [0]  # where to write the row of each point as it starts
         self._space, self._who, self._batch = space, who, batch
-        self._width, self._skip, self._truth, self._dicts = width, skip, truth, dicts
+        self._width, self.skip, self._truth, self._dicts = width, skip, truth, dicts
         self._plain = width == 1 and not (dicts and dicts.required)  # it has given only numbers
+
+    def through(self, caller: Callable[[Any, bool], Any]) -> None:
+        """From now on have `caller` call it, with the point and whether errors are skipped."""
+        self._fun = lambda x: caller(x, self.skip)
 
     def __call__(self, points: Floats, poll: Callable[[], None]) -> tuple[Any, Failures]:
         """A row of values for each point, or `Measured`; NaN where it failed, and why it did."""
@@ -81,7 +91,8 @@ class Function:
 
     def _each(self, inputs: Iterator[Any], values: list[Any]) -> None:
         fun, read, floats = self._fun, self._read, _FLOATS if self._plain else ()
-        for x in inputs:
+        place = self.place
+        for place[0], x in enumerate(inputs, len(values)):
             value = fun(x)
             values.append(value if type(value) in floats else read(value))
 
@@ -124,7 +135,7 @@ class Function:
             if len(points) == 1:
                 self._failed(error, points, 0, failures)
                 return self._stack([[math.nan]], points)
-            if not self._skip:
+            if not self.skip:
                 raise ObjectiveError(
                     f"{self._who} {_raised(error)} on a batch of {len(points)} points, the first "
                     f"at {self._space.show(points[0])}\n{user_traceback(error)}"
@@ -140,6 +151,7 @@ class Function:
         return self._stack(rows, points)
 
     def _call_batch(self, points: Floats) -> Floats | Measured:
+        self.place[0] = 0
         value = self._fun(self._space.columns(points) if self._space.named else points.copy())
         if self._dicts and self._dicts.holds_batch(value):
             return self._dicts.batch(value, len(points))
@@ -158,11 +170,11 @@ class Function:
 
     def _failed(self, error: BaseException, points: Floats, i: int, failures: Failures) -> None:
         if isinstance(error, BadReturn):
-            if not self._skip:
+            if not self.skip:
                 where = self._space.show(points[i])
                 raise ObjectiveError(f"{self._who} returned {error}\nat {where}") from None
             failures[i] = Failure(UNREADABLE, f"{self._who} returned {error}")
-        elif not self._skip:
+        elif not self.skip:
             raise ObjectiveError(
                 f"{self._who} {_raised(error)} at {self._space.show(points[i])}\n"
                 f"{user_traceback(error)}"
@@ -183,4 +195,4 @@ def _entry(row: float | list[float] | Entry) -> Entry:
 def _raised(error: BaseException) -> str:
     if isinstance(error, SystemExit):
         return f"called sys.exit({error.code!r})"
-    return f"raised {type(error).__name__}"
+    return "failed" if isinstance(error, ObjectiveError) else f"raised {type(error).__name__}"

@@ -8,6 +8,7 @@ import selectors
 import signal
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -31,9 +32,14 @@ class _Watchdog:
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
+        self._lock = threading.Lock()
         atexit.register(self._close)
 
     def start(self) -> None:
+        with self._lock:
+            self._start()
+
+    def _start(self) -> None:
         if self._process is None or self._process.poll() is not None:
             self._close()
             self._process = subprocess.Popen(
@@ -57,7 +63,7 @@ class _Watchdog:
                 self._process.wait(0.5)
 
 
-_WATCHDOG = _Watchdog()
+WATCHDOG = _Watchdog()
 
 
 def run(
@@ -74,7 +80,7 @@ def run(
 
     The program is over when its first process exits; whatever that left running is killed.
     """
-    _WATCHDOG.start()
+    WATCHDOG.start()
     with open(stdin or os.devnull, "rb") as source:
         process = subprocess.Popen(
             words,
@@ -89,7 +95,7 @@ def run(
     finished = False
     with process, contextlib.ExitStack() as stack:
         try:
-            _WATCHDOG.tell(process.pid, folder)
+            WATCHDOG.tell(process.pid, folder)
             pipes = _Pipes(process, listen, stack)
             finished = pipes.wait(timeout, poll)
             if not finished:
@@ -100,7 +106,7 @@ def run(
             watchdog.signal_group(process.pid, signal.SIGKILL)
             if not finished or not pipes.drain():
                 watchdog.kill_session(process.pid)
-            _WATCHDOG.tell(process.pid, None)
+            WATCHDOG.tell(process.pid, None)
     if finished and {-process.returncode, process.returncode - 128} & watchdog.JOB_SIGNALS:
         # A scheduler that stops a job signals the program too. That is no failure of the point,
         # so give the rank's own signal time to arrive.

@@ -4,7 +4,6 @@ import errno
 import math
 import os
 import shlex
-import signal
 import tempfile
 import time
 from collections import Counter
@@ -13,9 +12,9 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from ...errors import InputError, RunError
-from ...evaluations import CRASHED, OK, TIMEOUT, Evaluations
+from ...evaluations import OK, Evaluations, Task
 from .. import checks, digest
-from ..failure import Failure, Failures, Floats
+from ..failure import Failures, ended
 from ..outputs import Measured
 from ..space.space import Space
 from ..space.variables import Value
@@ -23,7 +22,7 @@ from . import child, designs, excerpt, scratch
 from .invocation import Invocation, hint_at_commands, split
 from .printed import Printed
 from .results import Found, Results, failed
-from .template import Template
+from .template import LAUNCH, Template
 
 QUOTED_FILES = 3  # of those that are read, in the message of a failure
 
@@ -52,16 +51,17 @@ class Command:
         spec: Mapping[str, Any],
         space: Space,
         results: Results,
+        timeout: float,
         environment: Mapping[str, str],
     ) -> None:
-        self._space, self.results, self._environment = space, results, dict(environment)
-        self._timeout = checks.number(spec.get("timeout", math.inf), "timeout", finite=False)
-        if self._timeout <= 0:
-            raise InputError(f"timeout must be above 0 seconds, not {self._timeout}")
+        seat = spec.get("seat", {})
+        self._space, self.results, self._timeout = space, results, timeout
+        self._environment = {**environment, **seat.get("environment", {})}
+        launch = None if LAUNCH in space.names else seat.get("launch", list)
         self._stdin = scratch.inner_path(spec["stdin"], "stdin") if "stdin" in spec else None
         samples = _samples(space)
         self._contents = scratch.Contents(
-            spec.get("templates"), spec.get("files"), samples, spec["base"]
+            spec.get("templates"), spec.get("files"), samples, spec["base"], launch
         )
         own = {name.split(os.sep)[0] for name in [*self._contents.names, *results.files]}
         if self._stdin and self._stdin.split(os.sep)[0] not in own:
@@ -71,7 +71,9 @@ class Command:
         commands = [split(each) for each in (given["in turn"] if several else [given])]
         base, path = spec.get("origin", spec["base"]), environment.get("PATH", os.defpath)
         self._invocations = [
-            Invocation(words, samples, base=base, own=own, search_path=path, follows=i > 0)
+            Invocation(
+                words, samples, base=base, own=own, search_path=path, follows=i > 0, launch=launch
+            )
             for i, words in enumerate(commands)
         ]
         self._keep_where(spec)
@@ -85,6 +87,7 @@ class Command:
         self.formats: dict[str, list[str]] = {}  # by variable; "" stands for a bare placeholder
         for name, layout in sorted(set().union(*(each.formats for each in templates))):
             self.formats.setdefault(name, []).append(layout)
+        self.launches = any(template.launches for template in templates)
         self.notes = self._check_use(templates) + self._check_sharing() + results.notes
         self.watcher: Callable[[Ran], None] | None = None
         self.remarks: dict[str, str] = {}  # by topic
@@ -151,9 +154,12 @@ class Command:
                     self.remarks["keep_best"] = f"a design's directory could not be kept: {error}"
         return rows
 
-    def __call__(self, points: Floats, poll: Callable[[], None]) -> tuple[Measured, Failures]:
+    def __call__(self, task: Task, poll: Callable[[], None]) -> tuple[Measured, Failures]:
         try:
-            founds = [self._evaluate(values, poll) for values in self._space.labels(points)]
+            founds = []
+            for number, values in zip(task.number, self._space.labels(task.x), strict=True):
+                self._environment["MPISWARM_EVALUATION"] = str(number + 1)
+                founds.append(self._evaluate(values, poll))
         except OSError as error:  # ours, not the program's: every point would meet it
             raise RunError(f"cannot prepare a directory for the program: {error}") from None
         failures = {i: found.failure for i, found in enumerate(founds) if found.failure}
@@ -205,16 +211,8 @@ class Command:
                 break
         who = f"command {len(commands)} ({os.path.basename(words[0])})"
         who = who if len(self._invocations) > 1 else "the program"
-        found = self.results.read(printed) if code == 0 else failed(self._ended(who, code))
+        found = self.results.read(printed) if code == 0 else failed(ended(who, code, self._timeout))
         return Ran(commands, printed, child.Ending(code, stdout, stderr), found)
-
-    def _ended(self, who: str, code: int | None) -> Failure:
-        if code is None:
-            return Failure(TIMEOUT, f"{who} ran past its timeout of {self._timeout:g} s")
-        if code < 0:
-            name = signal.strsignal(-code) or "unknown"
-            return Failure(CRASHED, f"{who} was ended by signal {-code} ({name})")
-        return Failure(CRASHED, f"{who} exited with status {code}")
 
     def _fill(self, folder: str, values: Mapping[str, Value]) -> None:
         self._contents.write(folder, values)

@@ -10,7 +10,7 @@ from typing import Any
 from ...errors import InputError
 from .. import checks
 from ..space.variables import Value
-from .template import Template
+from .template import LAUNCH, Launch, Template
 
 LONGEST_COMMAND = 1 << 17  # as text; it is what Linux lets a shell be given, and quick to split
 _SHELL_ONLY = re.compile(r"\|\|?|&&?|;|[0-9&]?[<>]>?(&[0-9]|[\w./-]*)")
@@ -67,16 +67,26 @@ class Invocation:
         own: Collection[str],
         search_path: str,
         follows: bool = False,
+        launch: Launch = None,
     ) -> None:
         self._base, self._own, self._follows = base, own, follows
         self.inputs: dict[str, str] = {}  # the program and the files it is given, by their words
         self.links: dict[str, str] = {}  # to make in the scratch directory
-        self.templates = [Template(word, samples, "the command") for word in words]
-        self._fixed: dict[int, str] = {}
+        self.templates = [Template(word, samples, "the command", launch) for word in words]
+        self._fixed: dict[int, list[str]] = {}
+        self._programs = {0}  # the places of their words
         for i, template in enumerate(self.templates):
-            if template.fixed:
+            if launch and words[i] == f"{{{LAUNCH}}}":
+                if not template.launches:
+                    raise InputError("the command holds {launch}, which needs ranks_per_eval")
+                self._fixed[i] = launch()
+                self._programs.add(i + 1)
+            elif template.fixed:
                 word = template.render({})
-                self._fixed[i] = self._argument(word, i) if i else self._program(word, search_path)
+                program = i in self._programs and not (i and word.startswith("-"))
+                self._fixed[i] = [
+                    self._program(word, search_path) if program else self._argument(word, i)
+                ]
 
     def _is_own(self, path: str) -> bool:
         return os.path.normpath(path).split(os.sep)[0] in self._own
@@ -109,7 +119,7 @@ class Invocation:
                 continue
             # An absolute path may be a log that every run adds to, unless it is the script.
             if os.path.isfile(path) and (
-                not os.path.isabs(name) or (not self.inputs and position == 1)
+                not os.path.isabs(name) or (not self.inputs and position - 1 in self._programs)
             ):
                 self.inputs[name] = path
             if os.path.isdir(path) and "/" not in name and name not in ("..", "~"):
@@ -122,7 +132,7 @@ class Invocation:
         words = []
         for i, template in enumerate(self.templates):
             if i in self._fixed:
-                words.append(self._fixed[i])
+                words += self._fixed[i]
             else:
                 words += [self._chosen(word, i) for word in template.words(values)]
         return words
@@ -130,5 +140,7 @@ class Invocation:
     def _chosen(self, word: str, position: int) -> str:
         """A category may pick a file, as in `meshes/{size}.msh`, or the program itself."""
         path = os.path.join(self._base, word)
-        looks_like_one = "/" in word or re.search(r"\.[A-Za-z]\w*$", word) or position == 0
+        looks_like_one = (
+            "/" in word or re.search(r"\.[A-Za-z]\w*$", word) or position in self._programs
+        )
         return path if looks_like_one and not self._is_own(word) and os.path.isfile(path) else word

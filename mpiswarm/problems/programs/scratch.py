@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...text import read_text
 from .. import checks, digest
 from ..space.variables import Value
-from .template import Template
+from .template import Launch, Template
 
 KEPT = 5  # failures whose directories a run keeps
 TEMPLATE_LIMIT = 16 << 20
@@ -36,7 +36,12 @@ class Contents:
     """The templates and the files that each scratch directory starts with."""
 
     def __init__(
-        self, templates: Any, files: Any, samples: Mapping[str, Sequence[Value]], base: str
+        self,
+        templates: Any,
+        files: Any,
+        samples: Mapping[str, Sequence[Value]],
+        base: str,
+        launch: Launch,
     ) -> None:
         self.templates: dict[str, Template] = {}
         self._sources: dict[str, str] = {}
@@ -48,7 +53,7 @@ class Contents:
                 self._sources[name] = path = checks.located(base, source)
                 if key == "templates":
                     text = read_text(path, limit=TEMPLATE_LIMIT, what="template", keep_bytes=True)
-                    self.templates[name] = Template(text, samples, f"template {source}")
+                    self.templates[name] = Template(text, samples, f"template {source}", launch)
                     self._texts[name] = text
                 elif not os.path.exists(path):
                     raise InputError(f"files: {path} does not exist")

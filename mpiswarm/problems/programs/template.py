@@ -2,19 +2,20 @@
 
 Input files have braces of their own, so only those round a variable's name are touched.
 `{name:12.5e}` formats a value, `{*}` is every value, `{{name}}` is the literal text `{name}`, and
-a shell's `${name}` is left alone.
+a shell's `${name}` is left alone. `{launch}` is the words that start an MPI program.
 """
 
 import difflib
 import re
-from collections.abc import Mapping, Sequence
+import shlex
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from ...errors import InputError
 from ..space.spelling import spell
 from ..space.variables import Value
 
-EVERY = "*"
+EVERY, LAUNCH = "*", "launch"
 _FORMAT = r"[<>^]?\+?\d{0,3}(?:\.\d{1,3})?[eEfFgGds]"
 _FAULTY_FORMAT = r"[<>^+#%,.\d]{0,20}[.%][.\d]{0,20}[a-zA-Z]?"
 MAX_NUMBERS = 10_000_000  # that one text is filled with: some 200 MB for each evaluation
@@ -22,6 +23,10 @@ MAX_COMPARED = 50_000  # pairs of a stray name and a variable, which take up to 
 _FIELD = re.compile(
     rf"\{{\{{(?P<literal>[^{{}}\n]+)\}}\}}|(?<!\$)\{{(?P<name>[^{{}}\n]+?)(?::(?P<format>{_FORMAT}))?\}}"
 )
+
+
+Launch = Callable[[], list[str]] | None
+"""Gives the launcher's words, or none if there are no groups. None if a variable has that name."""
 
 
 class _Field(NamedTuple):
@@ -36,7 +41,10 @@ class Template:
     `strays` holds other names that look like placeholders.
     """
 
-    def __init__(self, text: str, samples: Mapping[str, Sequence[Value]], where: str) -> None:
+    def __init__(
+        self, text: str, samples: Mapping[str, Sequence[Value]], where: str, launch: Launch = None
+    ) -> None:
+        self._launch, self.launches = launch, False
         self._parts: list[str | _Field] = []
         self.formats: set[tuple[str, str]] = set()
         self.strays: list[str] = []
@@ -55,6 +63,9 @@ class Template:
             escaped = name == EVERY or literal in samples or name in samples or name.isidentifier()
             return f"{{{literal}}}" if escaped else found[0]
         name, layout = found["name"], found["format"]
+        if found[0] == f"{{{LAUNCH}}}" and self._launch and (words := self._launch()):
+            self.launches = True
+            return shlex.join(words)
         if name != EVERY and name not in samples:
             self._stray(found, samples)
             return found[0]

@@ -79,7 +79,7 @@ def test_values_that_fail_a_point_are_never_the_best(value, status, batch, maxim
         ((1.0, 2.0), "2 numbers, not one"),
         (np.zeros(0), "0 numbers"),
         (np.array(["1"]), "str"),
-        ({"loss": 1}, "dict"),
+        ({"loss": 1, "time": 2}, "say which"),
         (np.timedelta64(1, "ns"), "timedelta"),
     ],
 )

@@ -127,7 +127,8 @@ def test_a_mistake_is_refused_with_its_key(tmp_path, spec, told):
     "measured",
     [
         "t,y,w\n0.5,1,4\n2,7,1\n",
-        "Rig 4;;\r\n;;\r\nW;Y [V];T (s)\r\n-;V;s\r\n4;1;0,5\r\n;;\r\n1;7,0;2\r\n9;;3\r\nMean;4;1\r\n",
+        "Rig 4;;\r\n;;\r\nW;Y [V];T (s)\r\n-;V;s\r\n"
+        "4;1;0,5\r\n;;\r\n1;7,0;2\r\n9;;3\r\nMean;4;1\r\n",
         "# t   y   w\n0.5  1  4\n2  7  1\n",
     ],
 )

@@ -1,0 +1,201 @@
+"""Evaluating in a child process, which lives long and is replaced when it dies or overruns.
+
+loky starts it as a fresh interpreter, which does not run the user's script again. It is sent the
+problem's description, and builds the problem itself.
+"""
+
+import math
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from ..errors import InputError, ObjectiveError, RunError
+from ..evaluations import Evaluations, Task
+from ..parallel import wire
+from ..problems.failure import ended
+from ..problems.problem import Problem, build
+from ..problems.programs import watchdog
+from ..problems.programs.child import WATCHDOG
+
+POLL_SECONDS = 0.02  # between looks at signals and messages
+LEAVING_SECONDS = 1.0  # that a child gets to end by itself, flushing its files
+_ERRORS = (ObjectiveError, InputError, RunError)
+
+Poll = Callable[[], None]
+
+
+def sendable(problem: Problem) -> bytes:
+    """The problem's description, with its Python objects."""
+    try:
+        return bytes(cloudpickle.dumps(problem.spec | {"seat": None}))
+    except Exception as error:
+        raise InputError(
+            f"the problem cannot be sent to another process ({error}); put what it holds, such as "
+            "a library or an open file, in a module of its own that the objective imports"
+        ) from None
+
+
+class _Gone(Exception):
+    """With the child's exit status, or None if it was too slow."""
+
+
+class Child:
+    """Evaluates for `seat`, in its `environment`. One thread at a time may use it."""
+
+    def __init__(
+        self, problem: Problem, sent: bytes, seat: dict[str, Any], environment: Mapping[str, str]
+    ) -> None:
+        self._problem, self._given, self._environment = problem, (sent, seat), dict(environment)
+        self._timeout = math.inf if problem.command else problem.timeout  # which keeps its own
+        self._process: Any = None
+        self._ready = self._busy = False
+
+    def start(self) -> None:
+        """Have one on its way, unless there is."""
+        if self._process is None:
+            from loky.backend import get_context  # most runs need none of it
+
+            WATCHDOG.start()
+            context = get_context("loky")
+            self._line, theirs = context.Pipe()
+            process = context.Process(target=_serve, args=(theirs,), env=self._environment)
+            with theirs:
+                process.start()
+            self._process, self._ready = process, False
+            WATCHDOG.tell(process.pid, "")
+
+    def evaluate(self, task: Task, poll: Poll, lenient: bool, rank: int) -> Evaluations:
+        """As `Problem.evaluate`. If `lenient`, an exception only fails its point."""
+        parts: list[Evaluations] = []
+        whole = self._problem.batch  # one that fails is tried again a point at a time
+        while (done := sum(map(len, parts))) < len(task):
+            self.await_start(poll)
+            rest, since = task[done:], time.time()
+            try:
+                self._send([rest.packed(), rank, lenient, whole])
+                for _ in range(1 if whole else len(rest)):
+                    parts.append(Evaluations(*self._receive(poll, self._timeout)))
+                    since = time.time()
+                self._busy = False
+            except _Gone as gone:
+                if not whole or len(rest) == 1:
+                    failure = ended("the objective's process", gone.args[0], self._timeout)
+                    point = task[(done := sum(map(len, parts))) : done + 1]
+                    parts.append(
+                        self._problem.lost(point, failure, (rank, since, time.time() - since))
+                    )
+                whole = False
+        return Evaluations.joined(parts).told(next(filter(None, (p.failure for p in parts)), None))
+
+    def await_start(self, poll: Poll) -> None:
+        """Until there is one that has built the problem."""
+        if self._busy or (self._ready and self._line.poll()):  # broken off, or dead since
+            self.close()
+        self.start()
+        if not self._ready:
+            try:
+                with suppress(OSError):
+                    self._line.send(self._given)
+                self._receive(poll, math.inf)
+            except _Gone as gone:
+                failure = ended("the objective's process", gone.args[0], math.inf)
+                raise RunError(f"{failure.reason} as it started") from None
+            self._ready = True
+
+    def _send(self, message: list[Any]) -> None:
+        self._busy = True
+        with suppress(OSError):  # its death shows in the answer
+            self._line.send_bytes(wire.pack(message))
+
+    def _receive(self, poll: Poll, seconds: float) -> Any:
+        deadline = time.monotonic() + seconds
+        try:
+            # A process that it has forked may hold the line open after its death.
+            while not self._line.poll(min(POLL_SECONDS, max(0.0, deadline - time.monotonic()))):
+                if not self._process.is_alive():
+                    raise EOFError
+                if time.monotonic() >= deadline:
+                    self.close()
+                    raise _Gone(None)
+                poll()
+            answer, remarks, error = wire.unpack(np.frombuffer(self._line.recv_bytes()))
+        except (EOFError, OSError):
+            self._process.join(LEAVING_SECONDS)
+            code = self._process.exitcode
+            self.close()
+            raise _Gone(-signal.SIGKILL if code is None else code) from None
+        self._problem.remarks.update(remarks)
+        if error:
+            raise _ERRORS[error[0]](error[1]) from _cause(error[2])
+        return answer
+
+    def release(self) -> None:
+        """Let it end by itself."""
+        if self._process:
+            self._line.close()
+
+    def close(self) -> None:
+        """End it, and all that it has started."""
+        if process := self._process:
+            self.release()
+            process.join(LEAVING_SECONDS * (self._ready and not self._busy))
+            watchdog.kill_session(process.pid)  # its own watchdog then ends a program
+            if process.is_alive():  # it had yet to begin its session
+                os.kill(process.pid, signal.SIGKILL)
+            process.join()
+            WATCHDOG.tell(process.pid, None)
+        self._process, self._ready, self._busy = None, False, False
+
+
+def _cause(sent: np.ndarray) -> BaseException | None:
+    try:
+        return cloudpickle.loads(sent.tobytes())
+    except Exception:  # not every exception survives the way
+        return None
+
+
+def _serve(line: Any) -> None:
+    os.setsid()
+    os.set_inheritable(line.fileno(), False)
+    for number in watchdog.JOB_SIGNALS:  # the parent decides; a program gets the defaults back
+        signal.signal(number, lambda number, frame: None)
+    remarks: dict[str, str] = {}
+
+    def answer(value: Any, error: Any = None) -> None:
+        with suppress(OSError, ValueError, AttributeError):
+            sys.stdout.flush()
+        line.send_bytes(wire.pack([value, remarks, error]))
+
+    with suppress(EOFError, ConnectionError):
+        try:
+            sent, seat = line.recv()
+            problem = build(_loaded(sent) | {"seat": seat})
+            remarks = problem.remarks
+            answer(None)
+            while True:
+                packed, rank, lenient, whole = wire.unpack(np.frombuffer(line.recv_bytes()).copy())
+                task = Task(*packed)
+                problem.skip_errors(lenient)
+                for part in [task] if whole else (task[i : i + 1] for i in range(len(task))):
+                    done = problem.evaluate(part, rank=rank)
+                    answer([*done.packed(), done.failure])
+        except _ERRORS as error:
+            cause = b""
+            with suppress(Exception):
+                cause = cloudpickle.dumps(error.__cause__)
+            kind = next(i for i, kind in enumerate(_ERRORS) if isinstance(error, kind))
+            answer(None, [kind, str(error), np.frombuffer(cause, np.uint8)])
+
+
+def _loaded(sent: bytes) -> dict[str, Any]:
+    try:
+        return dict(cloudpickle.loads(sent))
+    except Exception as error:
+        raise InputError(f"the problem cannot be built in another process: {error!r}") from None
