@@ -74,9 +74,9 @@ def _rows(
     status: int | None,
 ) -> Rows:
     places = [*variables.values(), *outputs.values(), *([status] if status is not None else [])]
-    if not (body := table.body(places)):
-        raise InputError("it has no rows below its header")
     wordy = {space.names[i] for i in space.wordy}
+    if not (body := table.body(places, [at for name, at in variables.items() if name in wordy])):
+        raise InputError("it has no rows below its header")
     numeric = [name not in wordy for name in variables] + [True] * len(outputs)
     numbers = [(n, [c for c, keep in zip(row, numeric, strict=False) if keep]) for n, row in body]
     mark, lines = table.decimal_mark(numbers), [line for line, _ in body]

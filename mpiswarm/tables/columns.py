@@ -6,11 +6,12 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from ..errors import InputError, clipped, placed, unknown
-from .cells import MISSING, SPACES, SUMMARY, Row, decimal_mark, numeric, read_csv, split, words
+from .cells import SPACES, SUMMARY, Row, decimal_mark, numeric, read_csv, split, words
 
 LIMIT, MAX_LINES = 64 << 20, 500_000  # bytes and lines: about what a run's log holds by default
 
 Column = str | int  # a heading, or a place counted from 1
+_ERROR = re.compile(r"#[A-Z/0]+[!?]?")  # of a spreadsheet, such as #DIV/0!
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$|\s*[/,]\s*[^\s/,]+(/\S+)?$|\s+in\s+\S+$")
 
 
@@ -72,16 +73,17 @@ class Table(NamedTuple):
         wordy = (one for (_, one), (_, below) in above if is_data(below) and not is_data(one))
         return next(wordy, [])
 
-    def body(self, places: Collection[int]) -> list[Row]:
+    def body(self, places: Collection[int], texts: Collection[int] = ()) -> list[Row]:
         """Those cells of each row of a table that a person has saved, less what they put around
-        it: comments, units, totals, footnotes and the header again."""
+        it: comments, units, totals, footnotes and the header again. Any word may stand in `texts`."""
         width = len(self.header)
         body: list[Row] = []
         has_numbers = any(numeric(cell) for _, row in self.rows[:50] for cell in _at(row, places))
         for line, row in self.rows:
             cells, first = _at(row, places), next(filter(None, row))
             wordy = has_numbers and not any(map(numeric, cells))
-            if row == self.header or wordy or not any(cells) or _is_remark(first, row):
+            remark = row.index(first) not in texts and _is_remark(first, row)
+            if row == self.header or wordy or remark or not any(cells):
                 continue
             if not (width or body or all(map(numeric, cells))):  # a title
                 continue
@@ -101,7 +103,7 @@ class Table(NamedTuple):
 def _is_remark(first: str, row: list[str]) -> bool:
     if first[0].isdigit():
         return False
-    comment = first.startswith("#") and first.lower() not in MISSING and first is row[0]
+    comment = first.startswith("#") and not _ERROR.fullmatch(first) and first is row[0]
     return comment or bool(SUMMARY.fullmatch(first.lower()))
 
 

@@ -135,6 +135,13 @@ def test_a_table_that_cannot_be_used_is_refused_and_nothing_is_written(tmp_path,
     assert not (tmp_path / "r.h5").exists()
 
 
+def test_a_choice_may_look_like_a_total_or_a_comment(tmp_path):
+    (tmp_path / "t.csv").write_text("pool,a,f\nmean,1,3\n#fff,2,4\nmax,3,5\n")
+    box = {"pool": ["max", "mean", "#fff"], "a": (0, 9)}
+    with pytest.warns(RuntimeWarning, match="3 evaluations used$"):
+        mpiswarm.Optimizer(box, start_from=tmp_path / "t.csv")
+
+
 def test_the_same_bits_on_other_ranks_and_after_a_resume_without_the_earlier_file(cli, tmp_path):
     (tmp_path / "m.py").write_text(
         "import os\ndef f(x):\n"
