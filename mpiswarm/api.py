@@ -72,6 +72,7 @@ def minimize(
     `fun` may return a dict of outputs, of which `goals={"mass": "min"}` picks one, and constraints
     read those of their names. `start_from` names an earlier run's file or a CSV table.
 
+    With two to five `goals`, the result has their trade-off in `pareto_x` and `pareto_f`.
     `workers` evaluates in so many local processes. `isolate` or a `timeout` runs `fun` in a child,
     whose crash fails only that point. With `ranks_per_eval`, so many ranks call `fun` together,
     with `comm=`. `gpus_per_eval` shares out the visible devices; `retries` tries a failure again.

@@ -199,9 +199,9 @@ class Evaluations:
         """The numbers in a row of the table."""
         return _X + sum(self._widths) + len(self._names)
 
-    def without_outputs(self) -> "Evaluations":
-        """As a checkpoint holds them, since no method reads outputs."""
-        return Evaluations(self.table[:, : _X + sum(self._widths)], self._widths)
+    def with_outputs(self, names: Sequence[str] = ()) -> "Evaluations":
+        """With just these, as a checkpoint holds them."""
+        return Evaluations(self._widened(tuple(self._widths), tuple(names)), self._widths, names)
 
     def _blocks(self) -> list[Array]:
         return [self.table[:, a:b] for a, b in pairwise(accumulate(self.widths, initial=_X))]

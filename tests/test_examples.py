@@ -75,3 +75,10 @@ def test_the_bracket_agrees_with_beam_theory(cli):
     depths = parts**0.25 * (np.sum(parts**0.25) / 2) ** (1 / 3)
     assert result["fun"] == pytest.approx(7.85e-6 * 8 * 100 * depths.sum(), rel=0.04)
     assert result["outputs"]["sag"] == pytest.approx(2, abs=1e-3)
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
+def test_the_bracket_trades_mass_against_sag(cli):
+    flags = "--seed=1", "--max-evals=64", "--workers=2"
+    mass, sag = np.transpose(solve(cli, EXAMPLES / "bracket/trade-off.toml", *flags)["pareto_f"])
+    assert len(mass) > 4 and (np.diff(mass) > 0).all() and (np.diff(sag) < 0).all()

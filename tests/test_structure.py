@@ -13,7 +13,7 @@ LAYERS = [
     {"errors"},
     {"text"},
     {"swarm", "tables"},
-    {"evaluations", "qp"},
+    {"evaluations", "pareto", "qp"},
     {"methods", "parallel", "problems", "store"},
     {"executors"},
     {"engine"},
@@ -27,6 +27,7 @@ LAYERS = [
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
 OWNER = {
     "daqp": "qp",
+    "moocore": "pareto",
     "loky": "executors",
     "cloudpickle": "executors",
     "mpi4py": "parallel",

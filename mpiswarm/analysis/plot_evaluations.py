@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.result import Result, space_of
+from ..engine.result import Result, goal_names, space_of
 from ..evaluations import CACHED, Evaluations
 from ..problems.problem import signed
 from .figure import WIDTH, drawable, fit_scale, legend, literal, panels, span
@@ -17,7 +17,7 @@ MOST_TICKS = 12  # of a category
 FAR = 0.02  # the share of the worst values that may lie off a linear axis
 BLUE, GREY, RED, ORANGE = "#0072B2", "#8C8C8C", "#D55E00", "#E69F00"
 _DOT = {"linestyle": "", "marker": ".", "markeredgewidth": 0, "alpha": 0.6}
-_BEST = {"linestyle": "", "marker": "*", "markersize": 10, "color": ORANGE, "mec": "k", "mew": 0.5}
+BEST = {"linestyle": "", "marker": "*", "markersize": 10, "color": ORANGE, "mec": "k", "mew": 0.5}
 
 
 def sample(rows: np.ndarray) -> np.ndarray:
@@ -28,7 +28,7 @@ def sample(rows: np.ndarray) -> np.ndarray:
 
 def goal_name(result: Result) -> str:
     """For an axis."""
-    return literal(result.settings.get("goal") or "value", 30)
+    return literal(goal_names(result)[0], 30)
 
 
 def _dots(axes: Any, x: np.ndarray, y: np.ndarray, log: Evaluations) -> dict[str, Any]:
@@ -82,7 +82,7 @@ def against_goal(figure: Any, log: Evaluations, result: Result, names: Sequence[
             style = {"marker": "|", "linestyle": "", "transform": axes.get_xaxis_transform()}
             handles["failed"] = axes.plot(log.x[failed, i], 0 * failed + 0.96, c=RED, **style)[0]
         if result.violation < np.inf:
-            handles["best"] = axes.plot(result.x[i], result.fun, **_BEST)[0]
+            handles["best"] = axes.plot(result.x[i], result.fun, **BEST)[0]
             _value_axis(axes, log, result)
         if space.variables.log[i]:
             axes.set_xscale("log")

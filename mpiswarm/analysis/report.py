@@ -15,19 +15,20 @@ from typing import Any
 import numpy as np
 
 from ..engine.past import outputs_of
-from ..engine.result import Result, log_of, read_result, space_of
+from ..engine.result import Result, goal_names, log_of, read_result, space_of
 from ..engine.settings import EXECUTION, RUN_OPTIONS
 from ..errors import clipped
 from ..evaluations import CACHED, STATUS, Evaluations
 from ..methods.settings import as_typed, read_all
-from ..methods.table import METHODS
+from ..methods.table import EVERY_METHOD
 from ..problems.programs import excerpt, scratch
 from ..store import run_file
-from . import figure, limits, plot_evaluations, plot_runs, plot_timeline
+from . import figure, front, limits, plot_evaluations, plot_runs, plot_timeline
 from .extras import require
 from .importance import importance
 
 MOST_PANELS, MOST_ROWS = 12, 200  # of a picture and of a table, which bounds the page's size
+FRONT_ROWS = 20
 MOST_TEXT = 50_000  # characters of the problem's description
 MOST_SWARMS = 64  # whose curves are drawn
 DPI = 150
@@ -48,6 +49,8 @@ def page(path: Path) -> str:
         name=path.name,
         result=result,
         found=result.violation < math.inf,
+        goals=goal_names(result),
+        front=list(front.table(result, FRONT_ROWS)) if front.has_front(result) else [],
         most=MOST_ROWS,
         kept=len(log),
         variables=_variables(result),
@@ -87,7 +90,11 @@ def _pictures(
     """Those that this run has the data for, as addresses."""
     draws: dict[str, Callable[[Any], None]] = {}
     traced = len(result.trace["step"]) > 0
-    if len(log):
+    if front.has_front(result):
+        draws["front"] = partial(front.draw, result=result, scale="auto")
+    if "hypervolume" in result.trace:
+        draws["convergence"] = partial(front.hypervolume, result=result)
+    elif len(log):
         draws["convergence"] = partial(plot_evaluations.convergence, log=log, result=result)
     elif traced:
         draws["convergence"] = partial(
@@ -142,7 +149,7 @@ def _messages(path: Path) -> list[str]:
 def _repeat(result: Result, problem: dict[str, Any]) -> str:
     """The command, or the call, with every choice that the run made."""
     settings = result.settings
-    table = METHODS[result.method].settings | RUN_OPTIONS
+    table = EVERY_METHOD[result.method].settings | RUN_OPTIONS
     defaults = read_all(table, {}, result.method)
     options = {k: v for k, v in settings["options"].items() if v != defaults.get(k)}
     given = {key: settings[key] for key in SIZES if settings[key] is not None}

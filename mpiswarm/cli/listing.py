@@ -21,23 +21,25 @@ def command(method: str | None) -> None:
     import textwrap
 
     from ..engine.settings import RUN_OPTIONS
-    from ..methods.table import METHODS
+    from ..methods.table import EVERY_METHOD, FRONT_METHODS, METHODS
     from ..problems.functions.builtin import FUNCTIONS
 
     if method is not None:
-        if method.lower() not in METHODS:
-            raise unknown("method", method, METHODS)
-        rule = METHODS[method.lower()]
+        if method.lower() not in EVERY_METHOD:
+            raise unknown("method", method, EVERY_METHOD)
+        rule = EVERY_METHOD[method.lower()]
         click.echo(f"{method.lower()}: {rule.summary}")
         _explain(rule.settings)
         return
     click.echo("Methods (--method NAME) and their settings (--set KEY=VALUE).")
     click.echo("`mpiswarm list NAME` explains them; a % is a share of each variable's range.\n")
-    for name, rule in METHODS.items():
-        click.echo(f"  {name:<7}{rule.summary}")
-        defaults = " ".join(_default(key, setting) for key, setting in rule.settings.items())
-        for line in textwrap.wrap(defaults, 88, break_on_hyphens=False):
-            click.echo(f"           {line}")
+    for table in (METHODS, FRONT_METHODS):
+        click.echo("\nFor several goals\n" * (table is FRONT_METHODS), nl=False)
+        for name, rule in table.items():
+            click.echo(f"  {name:<7}{rule.summary}")
+            defaults = " ".join(_default(key, setting) for key, setting in rule.settings.items())
+            for line in textwrap.wrap(defaults, 88, break_on_hyphens=False):
+                click.echo(f"           {line}")
     click.echo("\nSettings of every method")
     _explain(RUN_OPTIONS)
     click.echo("\nFunctions (--function NAME) and their ranges")

@@ -17,8 +17,10 @@ import click
 )
 @click.option(
     "--kind",
-    type=click.Choice(["convergence", "ladder", "timeline", "overlay", "box", "curves"]),
-    help="Default: ladder or convergence for a run, overlay for several, box for a study.",
+    type=click.Choice(
+        ["convergence", "ladder", "timeline", "front", "hypervolume", "overlay", "box", "curves"]
+    ),
+    help="Default: front, ladder or convergence for a run, overlay for several, box for a study.",
 )
 @click.option(
     "--scale",
@@ -42,7 +44,7 @@ def command(
     method: tuple[str, ...],
 ) -> None:
     """Draw one run, several runs overlaid, or a study."""
-    from ..analysis import figure, plot_runs, plot_study, plot_timeline, scores
+    from ..analysis import figure, front, plot_runs, plot_study, plot_timeline, scores
     from ..api import load
     from ..errors import InputError
     from ..store import study as study_file
@@ -78,6 +80,10 @@ def command(
     elif kind == "timeline":
         history, ranks = plot_timeline.load_history(files[0]), load(files[0]).settings["ranks"]
         draw = partial(plot_timeline.timeline, history=history, ranks=ranks)
+    elif kind == "hypervolume":
+        draw = partial(front.hypervolume, result=load(files[0]))
+    elif kind == "front" or (kind is None and front.has_front(load(files[0]))):
+        draw = partial(front.draw, result=load(files[0]))
     else:
         result = plot_runs.load_trace(files[0])
         ladder = kind == "ladder" or (kind is None and plot_runs.has_ladder(result))

@@ -18,7 +18,7 @@ class Terminal(Observer):
         self.output: str | None = None
         self.postscript = ""
         self.started = False
-        self._quiet = quiet
+        self._quiet, self._goal = quiet, ""  # which of several the best value is of
         self._meter = Meter()
 
     @property
@@ -28,6 +28,7 @@ class Terminal(Observer):
 
     def start(self, settings: dict[str, Any], output: str | None) -> None:
         self.output, self.started = output, True
+        self._goal = f"{settings['goals'][0]['name']} " * settings["front"]
         if not self._quiet:
             self._meter.say(f"{summary.headline(settings)} -> {output}")
             if self._meter.watched:  # a rank that is busy in compiled code cannot say it later
@@ -36,7 +37,7 @@ class Terminal(Observer):
     def progress(self, progress: Progress) -> None:
         if self._quiet:
             return
-        text = f"best {progress.f:.6g}"
+        text = f"best {self._goal}{progress.f:.6g}"
         if violation := progress.violation:
             text = "no value yet" if violation == math.inf else f"violation {violation:.3g}"
         text += f", {progress.nfev:,} evaluations"

@@ -18,25 +18,34 @@ ROWS_AT_ONCE = 10_000  # that are turned into Python values
 @click.command("show")
 @click.argument("file", metavar="FILE.h5")
 @click.option("--json", "as_json", is_flag=True, help="The result as one JSON object.")
-@click.option("--csv", "as_csv", is_flag=True, help="The trace; with log_evaluations, the log.")
+@click.option("--csv", "as_csv", is_flag=True, help="The front, or else the trace or the log.")
+@click.option("--front", "whole_front", is_flag=True, help="With several goals, every point.")
 @click.option("--evaluations", is_flag=True, help="The evaluations and their outputs, as CSV.")
-def command(file: str, as_json: bool, as_csv: bool, evaluations: bool) -> None:
+def command(file: str, as_json: bool, as_csv: bool, whole_front: bool, evaluations: bool) -> None:
     """Print a run's result, even while the run goes on."""
+    from ..analysis import front
     from ..api import load
     from ..methods.settings import as_typed
+    from ..text import cell
     from . import summary
 
     if as_json and (as_csv or evaluations):
         raise InputError(f"give --json or --{'csv' if as_csv else 'evaluations'}, not both")
     result = load(file)
     options = result.settings["options"]
+    if whole_front and not front.has_front(result):
+        raise InputError(f"{file} has one goal, so it has no front")
     if as_csv or evaluations:
         rows = _log(file) if options["log_evaluations"] else _trace(result.trace)
+        rows = front.table(result) if front.has_front(result) else rows
         rows = _evaluations(result, file) if evaluations else rows
-        csv.writer(sys.stdout, lineterminator="\n").writerows(rows)
+        safe = ([cell(v) if isinstance(v, str) else v for v in row] for row in rows)
+        csv.writer(sys.stdout, lineterminator="\n").writerows(safe)
         sys.stdout.flush()
     elif as_json:
         click.echo(summary.as_json(result, file))
+    elif whole_front:
+        click.echo(summary.front_table(result))
     else:
         click.echo(summary.as_text(result, file))
         click.echo("settings     " + " ".join(f"{k}={as_typed(v)}" for k, v in options.items()))
@@ -51,32 +60,29 @@ def _trace(trace: dict[str, Any]) -> Iterator[Sequence[Any]]:
 
 
 def _evaluations(result: "Result", file: str) -> Iterator[Sequence[Any]]:
-    from ..text import cell
-
     columns, count = result.evaluations, len(result.evaluations["f"])
     if count < result.nfev:
         why = "log_limit or log_evaluations keeps more"
         if not count:
             raise InputError(f"{file} has kept no evaluations; the option {why}")
         click.echo(f"mpiswarm: {count:,} of {result.nfev:,} evaluations are kept; {why}", err=True)
-    yield [cell(name) for name in columns]
+    yield list(columns)
     for start in range(0, count, ROWS_AT_ONCE):
         part = [column[start : start + ROWS_AT_ONCE].tolist() for column in columns.values()]
         for row in zip(*part, strict=True):
-            yield [cell(v) if isinstance(v, str) else v if v == v else "" for v in row]
+            yield [v if v == v else "" for v in row]
 
 
 def _log(file: str) -> Iterator[Sequence[Any]]:
     from ..evaluations import CACHED, STATUS
     from ..problems.space.space import Space
     from ..store import run_file
-    from ..text import cell
 
     space, log = Space.restore(run_file.read(file)[1].space), run_file.read_history(file)
     own = ["evaluation", "step", "swarm", "value", "violation", "status", "seconds"]
-    yield [*own, *(cell(f"variable {name}" if name in own else name) for name in space.names)]
+    yield [*own, *(f"variable {name}" if name in own else name for name in space.names)]
     columns = log.number + 1, log.step, log.swarm, log.f, log.violation, log.status, log.seconds
     for *place, f, violation, status, seconds, x in zip(*columns, log.x, strict=True):
         score = ["", ""] if status > CACHED else [float(f), float(violation)]
-        point = (cell(v) if isinstance(v, str) else v for v in space.label(x).values())
+        point = space.label(x).values()
         yield [*place, *score, STATUS[status], float(seconds), *point]

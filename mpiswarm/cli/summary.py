@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from ..analysis import limits
+from ..analysis import front, limits
 from ..engine.result import Result, space_of
 from ..errors import InputError
 from ..problems.programs import designs
 from ..store import run_file
 
-SHOWN_COORDINATES, SHOWN_VARIABLES = 8, 60
+SHOWN_COORDINATES, SHOWN_VARIABLES, SHOWN_POINTS = 8, 60, 12
 
 
 def _counted(count: int, noun: str) -> str:
@@ -85,6 +85,17 @@ def _designs(path: str | None) -> list[str]:
     return []
 
 
+def front_table(result: Result, most: int | None = None) -> str:
+    """Aligned, with the compromise marked. With `most`, some points and the first variables."""
+    header, *rows = front.table(result, most)
+    width = len(header) if most is None else 1 + result.pareto_f.shape[1] + SHOWN_COORDINATES
+    cells = [header, *([f"{v:.6g}" if isinstance(v, float) else repr(v) for v in r] for r in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)][:width]
+    lines = ["  ".join(map(str.rjust, row, widths)) + " ..." * (len(row) > width) for row in cells]
+    marks = ["", *("  <- compromise" * (row[0] == front.compromise(result) + 1) for row in rows)]
+    return "\n".join(map(str.__add__, lines, marks))
+
+
 def as_text(result: Result, path: str | None) -> str:
     """The short summary."""
     rows = {"run": headline(result.settings), "best value": "none"}
@@ -103,6 +114,11 @@ def as_text(result: Result, path: str | None) -> str:
             missed = f"NOT met: the least violation is {result.violation:.6g}"
             lines = [missed if result.violation else "met", *map(constraint, standings)]
             rows["constraints"] = some(lines)
+    if front.has_front(result) and (count := len(result.pareto_f)):
+        more = "; `show --front` lists all" * (count > SHOWN_POINTS)
+        shown = f"{_counted(count, 'point')}{more}\n{front_table(result, SHOWN_POINTS)}"
+        del rows["best value"]
+        rows = {"run": rows.pop("run"), "front": shown, "compromise": rows.pop("best point")} | rows
     rows["evaluations"] = (
         f"{result.nfev:,} in {_counted(result.nit, 'step')} and {duration(result.seconds)}"
     )
@@ -127,6 +143,7 @@ def finite(value: Any) -> Any:
 def as_json(result: Result, path: str | None) -> str:
     """All but the trace, at full precision."""
     names = ("fun", "nfev", "nit", "seed", "message", "seconds", "success", "violation", "failures")
+    several = front.has_front(result)
     return json.dumps(
         {
             **{name: finite(getattr(result, name)) for name in (*names, "standard_error", "busy")},
@@ -134,6 +151,9 @@ def as_json(result: Result, path: str | None) -> str:
             "variables": {name: finite(value) for name, value in result.variables.items()},
             "outputs": {name: finite(value) for name, value in result.outputs.items()},
             **{name: result.settings[name] for name in ("method", "swarms", "particles")},
+            **{
+                name: getattr(result, name).tolist() for name in ("pareto_x", "pareto_f") if several
+            },
             "settings": result.settings,
             "exchange": {name: counts.tolist() for name, counts in result.exchange.items()},
             "output": path,

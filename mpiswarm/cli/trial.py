@@ -18,10 +18,16 @@ if TYPE_CHECKING:
 @click.argument("file", metavar="FILE.toml")
 @click.option("--at", multiple=True, metavar="NAME=VALUE", help="Set a variable; repeatable.")
 @click.option("--best", metavar="FILE.h5", help="Take the point from a run's result.")
+@click.option("--row", type=int, metavar="N", help="With --best: that point of its front.")
 @click.option("--keep", metavar="DIR", help="Keep the program's directory there.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def command(
-    file: str, at: tuple[str, ...], best: str | None, keep: str | None, as_json: bool
+    file: str,
+    at: tuple[str, ...],
+    best: str | None,
+    row: int | None,
+    keep: str | None,
+    as_json: bool,
 ) -> None:
     """Make one evaluation and show all of it: at x0, or else at the box's centre."""
     from ..engine.trial import chosen_point, try_once
@@ -31,7 +37,7 @@ def command(
     def choose(problem: "Problem") -> Any:
         for note in problem.notes:
             click.echo(f"mpiswarm: {note}", err=True)
-        return chosen_point(problem, at, best)
+        return chosen_point(problem, at, best, row)
 
     with joined(as_json) as world:
         found = try_once(*world.agree(lambda: read_problem_file(file)), world, choose, keep)
@@ -65,7 +71,7 @@ def _as_text(problem: "Problem", row: "Evaluations", trial: "Trial", keep: str |
     rows["outputs"], rows["read from"] = summary.some(lines), origins.get("", "")
     if not row.failure:
         rows["constraints"] = summary.some(list(map(summary.constraint, _outputs(problem, row)[1])))
-        rows["value"] = f"{row.f.item(0):.12g}"
+        rows["value"] = "" if problem.front else f"{row.f.item(0):.12g}"
         if count := row.widths[1]:
             rows["value"] += f" (the squares of {count:,} residuals, of up to "
             rows["value"] += f"{abs(row.residuals).max():.3g})"

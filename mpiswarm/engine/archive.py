@@ -104,7 +104,7 @@ class Archive:
         and adds the best point's outputs to the summary."""
         assert self._claim is not None
         run, before = self._driver.run, self._written
-        if before and before.outputs and (before.x == summary.x).all():
+        if before and before.outputs and not summary.outputs and (before.x == summary.x).all():
             summary = replace(summary, outputs=before.outputs)
         if last:
             history = run_file.read_history(self._path, self.history.held())

@@ -163,6 +163,7 @@ class Asking:
             again.restore(self._copy.counters, copied(self._copy.state), np.empty(0), np.empty(0))
         for evaluations in self._since:
             again.tell(again.ask(), [evaluations])
+        again.report()
         return again.save()
 
     def _without_steps(self) -> Asynchronous:

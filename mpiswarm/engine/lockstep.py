@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import accumulate
+from operator import add
 
 import numpy as np
 
@@ -58,6 +59,7 @@ class LockStep:
         self._max_evals = settings.max_evals or sys.maxsize
         self._failures = self._skipped = 0  # on this host, since the last barrier
         self._busy = 0.0  # seconds, likewise
+        self._unsent: list[Evaluations] = []  # likewise, for the front
         self._layout = _Layout(self._method.counts(1), self.mail.mine)
         self._in_kernel = problem.builtin is not None and not (run.mebibytes or problem.earlier)
 
@@ -128,6 +130,8 @@ class LockStep:
         if not parts or evaluations is not parts[0]:
             self._skipped += len(task) - sum(map(len, parts))
         self._failures += evaluations.failures()
+        if self.barrier.front:
+            self._unsent += parts
         self.step += 1
         self._nfev = min(self._nfev + self._layout.total, self._max_evals)
         if (marks := method.gbests()) is None:
@@ -140,6 +144,7 @@ class LockStep:
 
     def meet(self, due: Callable[[], bool] = bool) -> bool:
         """Pass a barrier. True if a checkpoint is to be made now."""
+        self.report()
         news = self._failures, self._skipped, self._busy
         self._failures, self._skipped, self._busy = 0, 0, 0.0
         self._verdict = self.barrier.meet(self.step, self._nfev, news, self._tracker.best(), due)
@@ -147,6 +152,15 @@ class LockStep:
             self._nfev -= self._verdict.skipped
             self._tracker.trace.recount(self._nfev)
         return self._verdict.saves
+
+    def report(self) -> None:
+        """With several goals, give rank 0's front what has been evaluated. All hosts call it."""
+        if not (front := self.barrier.front):
+            return
+        own, self._unsent = list(filter(None, self._unsent)), []
+        every = self.barrier.tree.gather([Evaluations.joined(own).packed()] if own else [], add)
+        if every and not self.post.rank:
+            front.add(Evaluations.joined([Evaluations(*each) for each in every]).in_order())
 
     def conclude(self, end: End) -> None:
         """Take a verdict from a file."""
@@ -231,11 +245,15 @@ class LockStep:
     def save(self) -> State:
         """The method's state, with each swarm's best."""
         state = self._method.save()
+        if self.barrier.front:
+            state = state._replace(shared=state.shared | self.barrier.front.save())
         swarms = zip(state.swarms, self._tracker.bests, strict=True)
         return state._replace(swarms=[swarm | {BEST: best} for swarm, best in swarms])
 
     def restore(self, counters: Counters, state: State, counts: Array, values: Array) -> None:
         self.barrier.restore(counters)
+        if self.barrier.front:
+            self.barrier.front.restore(state.shared)
         self._verdict = self.barrier.opening()
         self.step = self._checkpoint = counters.step
         self._nfev = counters.nfev

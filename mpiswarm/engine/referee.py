@@ -9,6 +9,7 @@ from ..parallel.signals import Signals
 from ..store.checkpoint import Counters
 from ..store.run_file import Summary
 from ..swarm.layout import VIOLATION, Array, standing
+from .front import Front
 from .observer import Progress, Relay
 from .result import to_result, to_summary
 from .run import Run
@@ -23,6 +24,7 @@ class Referee:
         self._run, self._signals, self._error = run, signals, error
         self._max_time = run.settings.max_time or math.inf
         self._relay: Relay | None = None
+        self.front = Front(run.problem) if run.problem.front else None
         self.restore(Counters())
 
     def restore(self, counters: Counters) -> None:
@@ -99,8 +101,9 @@ class Referee:
         if status == "finished" and violation == math.inf:
             status = "failed"
         timed = done.busy > 0 and run.problem.builtin is None  # the kernel does not keep time
+        summary = to_summary(run.described, run.problem, run.settings.rule.controls, snapshot)
         return replace(
-            to_summary(run.described, run.problem, run.settings.rule.controls, snapshot),
+            self.front.added_to(summary) if self.front else summary,
             status=status,
             message=self._rules.message(end, done.nfev, violation, self._signals.caught),
             success=status == "finished" and violation == 0,

@@ -16,6 +16,7 @@ from ..store import run_file
 from ..store.checkpoint import Counters
 from ..store.run_file import Summary
 from ..swarm.layout import VALUE, VIOLATION, Array
+from .front import with_front
 from .past import InFile, Past
 from .tracker import CONTROLS, POINT, Snapshot, best_by_step
 
@@ -41,6 +42,8 @@ class Result:
     exchange: dict[str, Array] = field(repr=False)  # attempts and accepts, by pair of rungs
     standard_error: float = field(default=0.0, repr=False)  # of fun, if the objective is noisy
     busy: float = field(default=math.nan, repr=False)  # the ranks' share of time in evaluations
+    pareto_x: Array = field(default_factory=lambda: np.empty((0, 0)), repr=False)
+    pareto_f: Array = field(default_factory=lambda: np.empty((0, 0)), repr=False)
     _past: Past | None = field(default=None, repr=False)
 
     @cached_property
@@ -52,6 +55,11 @@ class Result:
     def evaluations(self) -> dict[str, Array]:
         """The evaluations that were kept, as columns that `pandas.DataFrame` takes."""
         return self._past.columns(self.settings) if self._past else {}
+
+
+def goal_names(result: Result) -> list[str]:
+    """As they are shown."""
+    return [goal["name"] or "value" for goal in result.settings.get("goals", [{"name": None}])]
 
 
 def space_of(result: Result) -> Space:
@@ -118,10 +126,13 @@ def to_result(
     earlier: Evaluations | None = None,
 ) -> Result:
     """The public face of a summary."""
+    feasible = slice(int(summary.violation == 0))  # with one goal, the front is the best point
     same = ("x", "nfev", "nit", "success", "message", "violation", "failures", "seconds", "busy")
     return Result(
         _past=Past(space, history, summary.outputs, earlier),
         fun=summary.f,
+        pareto_x=summary.front.get("x", summary.x[None][feasible]),
+        pareto_f=summary.front.get("f", np.array([[summary.f]])[feasible]),
         standard_error=summary.standard_error,
         variables=space.label(summary.x),
         **{key: summary.settings[key] for key in ("method", "seed")},
@@ -150,9 +161,17 @@ def _with_journals(summary: Summary, done: Counters, later: Evaluations) -> Summ
     best, maximize = later.best(), summary.settings["maximize"]
     score = later.violation.item(best), later.fitness.item(best)
     estimated = summary.standard_error > 0  # which a lucky draw must not displace
-    if score < (summary.violation, signed(summary.f, maximize)) and not estimated:
-        x, f = later.x[best].copy(), later.f.item(best)
-        summary = replace(summary, x=x, f=f, violation=score[0], outputs={})
+    if summary.front and len(feasible := later[later.violation == 0]):
+        values = [feasible.outputs[goal["name"]] for goal in summary.settings["goals"]]
+        x, f = (
+            np.vstack([summary.front[k], v])
+            for k, v in (("x", feasible.x), ("f", np.transpose(values)))
+        )
+        moved = with_front(summary, x, f)[0]
+        summary = moved if (moved.x == summary.x).all() else replace(moved, outputs={})
+    elif score < (summary.violation, signed(summary.f, maximize)) and not estimated:
+        point, value = later.x[best].copy(), later.f.item(best)
+        summary = replace(summary, x=point, f=value, violation=score[0], outputs={})
     return replace(
         summary,
         nfev=max(summary.nfev, nfev + len(later)),

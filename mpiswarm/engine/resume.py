@@ -31,6 +31,7 @@ from .settings import (
     Settings,
     check_options,
     checked,
+    checked_front,
     executed,
     extended,
     with_driver,
@@ -148,7 +149,7 @@ def _going_on(
         used["target"] = 0
     settings = with_options(settings, limits.get("options") or {})
     settings = with_driver(settings, limits.get("asynchronous"))
-    renewed = extended(settings, limits, used)
+    renewed = checked_front(extended(settings, limits, used))
     spent = any(0 < (getattr(settings, name) or 0) <= value for name, value in used.items())
     reopened = done.end == End.CALLBACK or (done.end == End.STALLED and limits.get("options"))
     if renewed is settings and (spent or (saved.status == "finished" and not reopened)):

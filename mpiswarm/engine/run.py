@@ -1,7 +1,7 @@
 """A run's fixed parts: the problem, the settings, and those who watch."""
 
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cache, cached_property
 from importlib import metadata
@@ -45,9 +45,18 @@ class Run:
     def described(self) -> dict[str, Any]:
         """`Result.settings`."""
         problem = self.problem
-        about = {"problem": problem.title, "dim": problem.space.size, "maximize": problem.maximize}
+        about: dict[str, Any] = {
+            "problem": problem.title,
+            "dim": problem.space.size,
+            "maximize": problem.maximize,
+        }
         about |= {"constrained": problem.constrained, "ranks": self.ranks, "kernel": kernel.name()}
-        about |= {"noisy": problem.noisy, "goal": problem.outputs.goal}
+        goals = problem.outputs.goals
+        names: Sequence[str | None] = [*problem.front] or [goals[0].name]
+        about["noisy"] = problem.noisy
+        about["goals"] = [
+            goal._asdict() | {"name": n} for goal, n in zip(goals, names, strict=True)
+        ]
         about["constraints"] = [each.described() for each in problem.constraints]
         return asdict(self.settings) | about
 

@@ -22,7 +22,7 @@ from ..methods.settings import (
     switch,
     whole,
 )
-from ..methods.table import METHODS, form_of
+from ..methods.table import EVERY_METHOD, FRONT_METHODS, METHODS, form_of
 from ..parallel.seats import this_rank
 from ..problems.problem import Problem
 from ..swarm.stream import Stream
@@ -87,6 +87,7 @@ class Request:
     options: Mapping[str, Any] = field(default_factory=dict)
     asynchronous: Any = False
     execution: Mapping[str, Any] = field(default_factory=dict)
+    front: bool = False  # the problem has several goals, which `resolve` finds out
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,7 @@ class Settings:
     options: dict[str, Any]
     asynchronous: bool
     execution: dict[str, Any]
+    front: bool
 
     @property
     def step_size(self) -> int:
@@ -118,7 +120,7 @@ class Settings:
     @property
     def rule(self) -> type[Method]:
         """The method's class."""
-        return METHODS[self.method]
+        return (FRONT_METHODS if self.front else METHODS)[self.method]
 
     def share(self, steps: float, nfev: int) -> float | None:
         """The share of the budget that so many use: `budget_used`, without NumPy. None if only
@@ -134,14 +136,14 @@ class Settings:
 
     def build_asynchronous(self, problem: Problem, mail: OpenMailbox) -> AsyncMethod:
         """Its asynchronous form."""
-        form, plan = _form(self.method), self.plan(problem)
+        form, plan = _form(self.method, self.rule), self.plan(problem)
         if problem.noisy:
             return AsyncReplication(self.rule, plan, mail, form)
         return form(self.rule, plan, mail)
 
     def hosts(self, problem: Problem, ranks: int) -> int:
         """How many ranks have swarms. Without steps, one must see all of a noisy run's results."""
-        if self.asynchronous and (_form(self.method).one_host or problem.noisy):
+        if self.asynchronous and (_form(self.method, self.rule).one_host or problem.noisy):
             return 1
         return min(ranks, self.swarms)
 
@@ -154,7 +156,8 @@ class Settings:
         space, seed, earlier = problem.space, self.seed, problem.earlier
         known = None
         if earlier:
-            known = Known(space.origins(earlier.x), earlier.violation, earlier.fitness)
+            values = problem.fitnesses(earlier) if problem.front else earlier.fitness
+            known = Known(space.origins(earlier.x), earlier.violation, values)
             seed ^= zlib.crc32(earlier.x.tobytes())  # or it would begin as the earlier run did
         return Plan(
             seed=seed,
@@ -178,11 +181,13 @@ class Settings:
             noisy=problem.noisy,
             distinct=space.count() if self.caches(problem) else None,
             known=known,
+            front=problem.front,
+            fitnesses=problem.fitnesses,
         )
 
 
-def _form(method: str) -> type[AsyncMethod]:
-    if (form := form_of(METHODS[method])) is None:
+def _form(method: str, rule: type[Method]) -> type[AsyncMethod]:
+    if (form := form_of(rule)) is None:
         raise InputError(
             f"{method} cannot run asynchronously, since its swarms must wait for each other; "
             "choose another method, such as auto"
@@ -202,18 +207,18 @@ def read_numbers(given: Mapping[str, Any]) -> dict[str, Any]:
 def checked(request: Request) -> Request:
     """The request with each value checked, the options' defaults filled in and a seed drawn."""
     method = str(request.method).strip().lower()
-    if method not in METHODS:
-        raise unknown("method", request.method, METHODS)
+    if method not in EVERY_METHOD:
+        raise unknown("method", request.method, EVERY_METHOD)
     if not isinstance(request.options, Mapping):
         raise InputError(f"options must be a mapping of settings, not {request.options!r}")
     for name in request.options:
         if name in _READERS or name in ("asynchronous", "timeout", *EXECUTION):
             flag = name.replace("_", "-")
             raise InputError(f"{name} is not a setting: use --{flag}, or {name}= in Python")
-    options = read_all(METHODS[method].settings | RUN_OPTIONS, request.options, method)
+    options = read_all(EVERY_METHOD[method].settings | RUN_OPTIONS, request.options, method)
     numbers: dict[str, Any] = {"seed": secrets.randbits(32)} | read_numbers(vars(request))
     if asynchronous := read_one("asynchronous", switch, request.asynchronous):
-        _form(method)
+        _form(method, EVERY_METHOD[method])
     chosen: dict[str, Any] = {
         "asynchronous": asynchronous,
         "execution": executed({}, request.execution),
@@ -247,10 +252,30 @@ def resolve(request: Request, problem: Problem, ranks: int) -> Settings:
     dim, max_evals = problem.space.dim, request.max_evals
     if request.steps is None and max_evals is None and request.max_time is None:
         max_evals = EVALUATIONS_PER_VARIABLE * dim
-    rule = METHODS[request.method]
+    table = FRONT_METHODS if problem.front else METHODS
+    if (rule := table.get(request.method)) is None:
+        takes = (
+            f"one goal; for several, choose {' or '.join(table)}"
+            if problem.front
+            else "several goals"
+        )
+        raise InputError(f"{request.method} takes {takes}")
     swarms, particles = rule.sizes(dim, max_evals, ranks, request.swarms, request.particles)
-    chosen = {"swarms": int(swarms), "particles": int(particles), "max_evals": max_evals}
-    return Settings(**vars(request) | chosen)
+    chosen: dict[str, Any] = {
+        "swarms": int(swarms),
+        "particles": int(particles),
+        "max_evals": max_evals,
+    }
+    return checked_front(Settings(**vars(request) | chosen | {"front": bool(problem.front)}))
+
+
+def checked_front(settings: Settings) -> Settings:
+    """The same, unless they judge a front by a single value."""
+    given = {"target": settings.target, "stall_steps": settings.options["stall_steps"]}
+    for name, value in given.items():
+        if settings.front and value is not None:
+            raise InputError(f"{name} is for a problem with one goal: a front has no best value")
+    return settings
 
 
 def with_options(settings: Settings, given: Mapping[str, Any]) -> Settings:
@@ -268,7 +293,7 @@ def with_driver(settings: Settings, asynchronous: Any) -> Settings:
     if asynchronous is None:
         return settings
     if read_one("asynchronous", switch, asynchronous):
-        _form(settings.method)
+        _form(settings.method, settings.rule)
         return replace(settings, asynchronous=True)
     if settings.asynchronous:
         raise InputError("an asynchronous run cannot be resumed in lock-step")

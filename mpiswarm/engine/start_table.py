@@ -24,8 +24,8 @@ LONGEST_VECTOR = 1000  # of an output whose parts are sought in a table
 
 def rows_of(path: str, problem: Problem) -> tuple[Rows, list[str]]:
     """The columns that this problem can use, and remarks for the user."""
-    space, goal = problem.space, problem.outputs.goal
-    read = [*filter(None, [goal]), *problem.outputs.declared]
+    space, goals = problem.space, problem.front or problem.outputs.named
+    read = [*goals, *problem.outputs.declared]
     read += problem.outputs.given(problem.outputs.expressions)
     read += [each.name for each in problem.constraints]
     table, remarks = columns.from_file(path, space.names)
@@ -42,7 +42,8 @@ def rows_of(path: str, problem: Problem) -> tuple[Rows, list[str]]:
     outputs |= {name: at for name, at in scores.items() if at is not None}
     if unused := [name for at, name in enumerate(table.header) if name and at not in taken]:
         remarks.append(f"columns not used: {clipped(', '.join(unused))}")
-        remarks += [f"head the values' column {goal or 'f'}"] * (not {goal, "f"} & set(outputs))
+        if lacking := [name for name in goals or ["f"] if name not in outputs]:
+            remarks.append(f"no column is headed {' or '.join(lacking)}, which would hold the goal")
     with placed(f"cannot start from {path}: "):
         return _rows(table, space, variables, outputs, own.get("status")), remarks
 

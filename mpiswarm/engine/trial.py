@@ -18,7 +18,7 @@ from ..problems.problem import Problem
 from ..problems.programs import scratch
 from ..problems.space.spelling import spell
 from ..swarm.layout import Array
-from .result import read_result
+from .result import read_result, space_of
 from .settings import checked, request_of
 from .start import load_problem
 from .station import Station
@@ -37,13 +37,16 @@ class Trial:
     hints: list[str] = field(default_factory=list)  # the nearest lines, for patterns that miss
 
 
-def chosen_point(problem: Problem, at: Sequence[str], best: str | None) -> Array:
-    """x0 or the box's centre; or a run's best point; with the values of NAME=VALUE words."""
+def chosen_point(problem: Problem, at: Sequence[str], best: str | None, row: int | None) -> Array:
+    """x0 or the box's centre; or a run's best point, or that row of its front;
+    with the values of NAME=VALUE words."""
     space = problem.space
     u = problem.starts[:1] if len(problem.starts) else (space.low + space.high)[None] / 2
     values = space.label(space.decode(problem.polytope.project(u) if problem.polytope else u)[0])
     if best:
-        values |= _best(best, problem)
+        values |= _best(best, row, problem)
+    elif row is not None:
+        raise InputError("--row picks a point of a front, so it needs --best FILE.h5")
     for word in at:
         name, equals, text = word.partition("=")
         if not equals:
@@ -55,7 +58,7 @@ def chosen_point(problem: Problem, at: Sequence[str], best: str | None) -> Array
     return space.rounded(space.rows([values], "the value"))
 
 
-def _best(path: str, problem: Problem) -> Mapping[str, Any]:
+def _best(path: str, row: int | None, problem: Problem) -> Mapping[str, Any]:
     result, space = read_result(path), problem.space
     with placed(f"{path} "):
         if result.violation == np.inf:
@@ -63,7 +66,10 @@ def _best(path: str, problem: Problem) -> Mapping[str, Any]:
         searched = [space.names[i] for i in space.free]
         if missing := [name for name in searched if name not in result.variables]:
             raise InputError(f"has no variable {missing[0]!r}")
-    return {name: result.variables[name] for name in searched}
+        if row is not None and not 1 <= row <= len(result.pareto_x):
+            raise InputError(f"has no row {row}: its front has {len(result.pareto_x):,}")
+    values = result.variables if row is None else space_of(result).label(result.pareto_x[row - 1])
+    return {name: values[name] for name in searched}
 
 
 def _choice(text: str, choices: Sequence[Any]) -> Any:

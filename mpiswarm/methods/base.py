@@ -1,8 +1,9 @@
 """What the engine asks of a method, and what it gives one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -36,7 +37,7 @@ class Known(NamedTuple):
 
     points: Array
     violation: Array
-    fitness: Array
+    fitness: Array  # with several goals, a column for each
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,13 @@ class Plan:
     noisy: bool = False  # the same point may give another value
     distinct: int | None = None  # how many points there are, if none need be evaluated twice
     known: Known | None = None  # a method should begin from these, and not ask for them
+    front: Sequence[str] = ()  # with several goals, the outputs that hold them
+    fitnesses: Callable[[Evaluations], Array] = attrgetter("fitness")  # of several goals, by column
+
+    @property
+    def goals(self) -> int:
+        """How many there are."""
+        return len(self.front) or 1
 
     def start(self, points: Array, first: int) -> None:
         """Put in any `starts` that fall among points whose numbers begin at `first`."""
@@ -114,6 +122,26 @@ class Mailbox(Protocol):
 
     def others(self, row: Array, merge: Merge) -> tuple[Array | None, Array | None]:
         """The merged rows of the earlier hosting ranks, and of the later ones, over a tree."""
+
+
+class Alone:
+    """The `Mailbox` of one swarm that waits for nobody. It hears of others only through `rival`."""
+
+    def __init__(self, swarm: int) -> None:
+        self.mine = range(swarm, swarm + 1)
+        self.rival: Array | None = None
+
+    def send(self, source: int, target: int, floats: Any) -> None:
+        raise LookupError("this swarm's messages are those of its asynchronous form")
+
+    def receive(self, target: int, source: int) -> Array:
+        raise LookupError("this swarm may not wait for a message")
+
+    def combine(self, row: Array, merge: Merge) -> Array:
+        return row
+
+    def others(self, row: Array, merge: Merge) -> tuple[Array | None, Array | None]:
+        return self.rival, None
 
 
 class Method(ABC):

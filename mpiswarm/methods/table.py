@@ -1,5 +1,7 @@
 """Every method, by name."""
 
+from collections import ChainMap
+
 from . import clans, groups, master_slave, replica, segments, single
 from .asynchronous.base import AsyncMethod
 from .asynchronous.particles import AsyncParticles
@@ -7,6 +9,9 @@ from .asynchronous.replica import AsyncReplica
 from .auto.asynchronous import AsyncAuto
 from .auto.method import Auto
 from .base import Method
+from .front.asynchronous import AsyncAutoFront, AsyncSmpso
+from .front.method import AutoFront
+from .front.smpso import Smpso
 from .particles import Particles
 
 METHODS: dict[str, type[Method]] = {
@@ -28,10 +33,17 @@ METHODS: dict[str, type[Method]] = {
     "mcpso": master_slave.Mcpso,
     "sepso": segments.Sepso,
 }
+FRONT_METHODS: dict[str, type[Method]] = {"auto": AutoFront, "smpso": Smpso}
+"""Those for several goals."""
+EVERY_METHOD = ChainMap(METHODS, FRONT_METHODS)
 
 
 def form_of(rule: type[Method]) -> type[AsyncMethod] | None:
     """What runs a method without steps; None if its swarms must wait for each other."""
+    if issubclass(rule, AutoFront):
+        return AsyncAutoFront
+    if issubclass(rule, Smpso):
+        return AsyncSmpso
     if issubclass(rule, Auto):
         return AsyncAuto
     if issubclass(rule, replica.Replica):

@@ -97,12 +97,15 @@ def _points(problem: Problem, given: Mapping[str, Sequence[Any]], sieve: _Sieve)
 
 
 def _evaluations(problem: Problem, rows: Rows, x: Floats, sieve: _Sieve) -> Evaluations | None:
-    goal, count = problem.outputs.goal, len(x)
+    goal, *others = problem.front or [problem.outputs.goals[0].name or ""]
+    count = len(x)
     outputs = {k: v for k, v in rows.outputs.items() if k not in ("f", "violation")}
     outputs = {k.removeprefix("output "): v for k, v in outputs.items()}
     outputs = problem.outputs.completed(outputs, x)
     f = picked(outputs, goal, count) if goal else picked(rows.outputs, "f", count)
     sieve.drop(~np.isfinite(f[:, 0]), f"with no value for {goal or 'f'}")
+    for name in others:
+        sieve.drop(~np.isfinite(picked(outputs, name, count)[:, 0]), f"with no value for {name}")
     known, residuals = {}, rows.residuals if problem.residuals else None
     for place, each in enumerate(problem.constraints):
         name = next(filter(lambda n: parts_in(n, outputs), _names(each.name, each.sourceless)), "")

@@ -3,6 +3,7 @@
 import graphlib
 import math
 from collections.abc import Collection, Iterable, Mapping
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .failure import Floats
 from .space.space import Space
 
 MOST_OUTPUTS = 1000  # in a problem file
+MOST_GOALS = 5  # beyond, nearly every point is on the front, and its hypervolume takes long
 SENSES = {"min": False, "minimize": False, "minimise": False}
 SENSES |= {"max": True, "maximize": True, "maximise": True}
 
@@ -24,7 +26,7 @@ Columns = dict[str, Floats]  # a number for each point, by name
 class Measured(NamedTuple):
     """What is known of some points before they are judged."""
 
-    f: Floats | None  # None if the residuals or an output give it
+    f: Floats | None  # the first goal; None if the residuals or an output give it
     residuals: Floats | None
     constraints: Mapping[int, Floats]  # the values of some, by their places
     outputs: Columns
@@ -49,23 +51,32 @@ def picked(outputs: Columns, name: str, count: int) -> Floats:
     return np.column_stack(parts) if parts else np.full((count, 1), np.nan)
 
 
-def _goal(given: Any) -> tuple[str | None, bool | None]:
-    """The goal's name if it has one, and whether it is maximised, if that is said."""
-    if given is None:
-        return None, None
-    if isinstance(given, str) and given.lower() not in SENSES:
-        return checks.text(given, "goals"), None
+class Goal(NamedTuple):
+    """One of a problem's goals."""
+
+    name: str | None  # of its output; None for a number that the objective returns
+    maximize: bool
+
+
+def _goals(given: Any, maximize: bool) -> list[Goal]:
+    if given is None or (isinstance(given, str) and given.lower() not in SENSES):
+        return [Goal(None if given is None else checks.text(given, "goals"), maximize)]
     senses = [given] if isinstance(given, str) else given
     if not (isinstance(senses, Mapping) or is_list(senses)) or not len(senses):
         raise InputError(f'goals must be a table such as {{mass = "min"}}, not {brief(given)}')
-    if len(senses) > 1:
-        raise InputError(f"there are {len(senses)} goals; give one, and constrain the others")
-    name, sense = next(iter(senses.items())) if isinstance(senses, Mapping) else (None, senses[0])
-    if str(sense).strip().lower() not in SENSES:
-        form = "" if name else f' (to name an output, write {{{sense} = "min"}})'
-        raise InputError(f"goals: {unknown('sense', sense, ('min', 'max'))}{form}")
-    named = None if name is None else checks.text(name, "a goal's name")
-    return named, SENSES[str(sense).strip().lower()]
+    if len(senses) > MOST_GOALS:
+        raise InputError(f"there are {len(senses)} goals; the limit is {MOST_GOALS}")
+    goals = []
+    for name, sense in senses.items() if isinstance(senses, Mapping) else zip(repeat(None), senses):
+        if (word := str(sense).strip().lower()) not in SENSES:
+            form = "" if name else f' (to name an output, write {{{sense} = "min"}})'
+            raise InputError(f"goals: {unknown('sense', sense, ('min', 'max'))}{form}")
+        goals.append(
+            Goal(None if name is None else checks.text(name, "a goal's name"), SENSES[word])
+        )
+    if maximize and (len(goals) > 1 or not goals[0].maximize):
+        raise InputError("maximize cannot go with these goals; give only goals")
+    return goals
 
 
 class Outputs:
@@ -73,11 +84,7 @@ class Outputs:
 
     def __init__(self, spec: Mapping[str, Any], space: Space) -> None:
         self._space = space
-        self.goal, seeks_most = _goal(spec.get("goals"))
-        self.maximize = checks.flag(spec.get("maximize"), "maximize")
-        if self.maximize and seeks_most is False:
-            raise InputError("maximize is set, but goals asks for the minimum; give only goals")
-        self.maximize |= bool(seeks_most)
+        self.goals = _goals(spec.get("goals"), checks.flag(spec.get("maximize"), "maximize"))
         self.declared = _declared(spec.get("outputs", {}), space)
         self.expressions: dict[str, Expression] = {}
         self.sources: dict[str, Mapping[str, Any]] = {}  # the others, which a program gives
@@ -93,6 +100,22 @@ class Outputs:
                     raise InputError("only a command's output can be read; give an expression")
         self._sort(complete="objective" not in spec and not spec.get("external"))
 
+    @property
+    def named(self) -> list[str]:
+        """The outputs that are goals, if the goals have names."""
+        return [goal.name for goal in self.goals if goal.name]
+
+    @property
+    def returned(self) -> int:
+        """How many goals are numbers that the objective returns."""
+        return len(self.goals) - len(self.named)
+
+    @property
+    def front(self) -> list[str]:
+        """With several goals, the outputs that hold them: f1, f2, ... if they have no names."""
+        several = len(self.goals) > 1
+        return (self.named or [f"f{i + 1}" for i in range(len(self.goals))]) if several else []
+
     def _sort(self, complete: bool) -> None:
         """Put each expression after those that it uses. If `complete`, no others can come."""
         space, expressions = self._space, self.expressions
@@ -103,10 +126,11 @@ class Outputs:
                     raise InputError(f"outputs.{name}: {unknown('name', used, known)}")
                 if used in space.names and space.names.index(used) in space.wordy:
                     raise InputError(f"outputs.{name}: the variable {used} is not a number")
-        if complete and self.goal is not None and self.goal not in self.declared:
+        for goal in self.named if complete else ():
             if not self.declared:
-                raise InputError(f"goals names {self.goal!r}, but there is no table of outputs")
-            raise InputError(f"goals: {unknown('output', self.goal, self.declared)}")
+                raise InputError(f"goals names {goal!r}, but there is no table of outputs")
+            if goal not in self.declared:
+                raise InputError(f"goals: {unknown('output', goal, self.declared)}")
         try:
             uses = {name: each.names for name, each in expressions.items()}
             order = list(graphlib.TopologicalSorter(uses).static_order())
@@ -123,7 +147,7 @@ class Outputs:
         if len(others) != 1:
             example = f'goals = {{ {(others or list(self.declared))[0]} = "min" }}'
             raise InputError(f"say which of the outputs to optimise, as in {example}")
-        self.goal = others[0]
+        self.goals = [self.goals[0]._replace(name=others[0])]
 
     def given(self, names: Iterable[str]) -> list[str]:
         """The outputs that the objective itself must give, for these to be known."""

@@ -46,7 +46,9 @@ class Problem:
         self.spec = spec
         self.space = space = specs.space_of(spec)
         self.outputs = Outputs(spec, space)
-        self.maximize = self.outputs.maximize
+        self.maximize = self.outputs.goals[0].maximize
+        self.front = self.outputs.front  # the outputs that hold the goals, if there are several
+        self._signs = np.array([signed(1.0, goal.maximize) for goal in self.outputs.goals])
         self.batch = checks.flag(spec.get("batch"), "batch")
         self.noisy = checks.flag(spec.get("noisy"), "noisy")
         self.residuals = checks.flag(spec.get("residuals"), "residuals")
@@ -56,8 +58,11 @@ class Problem:
                 "the sum of the squares of what it returns is minimised (for a program, see [fit])"
             )
         self.residuals |= "fit" in spec
-        if self.residuals and (self.maximize or self.outputs.goal):
+        if self.residuals and (self.maximize or self.outputs.named or self.front):
             raise InputError("the goal of a fit is the least sum of squares; give no other")
+        for key in ("function", "noisy", "keep_best") if self.front else ():
+            if spec.get(key):
+                raise InputError(f"{key} is for a problem with one goal, and this has several")
         self._skip = spec.get("on_error") == "skip"
         self.constraints = read_constraints(
             spec.get("constraints"),
@@ -70,7 +75,7 @@ class Problem:
         self.constrained = bool(self.constraints)
         self._reported = self._read_in_order(spec)
         self._trailing = sum(len(each.low) for each in self._reported.values())  # after the value
-        self._width = None if self.residuals else 1 + self._trailing
+        self._width = None if self.residuals else len(self.outputs.goals) + self._trailing
         sourceless = [each.name for each in self.constraints if each.sourceless]
         self._dicts = Dicts(self.outputs, sourceless, self.residuals)
         self.own = "function" not in spec  # the user's, and no built-in
@@ -178,7 +183,8 @@ class Problem:
         from .programs.results import Results
 
         limited = [each.name for each in self.constraints if each.sourceless]
-        if self.outputs.declared and not (self.outputs.goal or self.residuals or "pattern" in spec):
+        chosen = self.outputs.named or self.front or self.residuals or "pattern" in spec
+        if self.outputs.declared and not chosen:
             self.outputs.choose_goal(limited)
         wanted = {place: (each.pattern, len(each.low)) for place, each in self._reported.items()}
         self.command = command = Command(
@@ -249,7 +255,7 @@ class Problem:
         began: tuple[int, float, float],
     ) -> Evaluations:
         f, residuals, known, outputs = given if isinstance(given, Measured) else self._split(given)
-        count, goal = len(task.x), self.outputs.goal
+        count, goal = len(task.x), self.front[0] if self.front else self.outputs.goals[0].name
         if self.outputs.expressions:
             outputs = self.outputs.completed(outputs, task.x)
         if f is None:
@@ -264,6 +270,10 @@ class Problem:
                 value = f.item(i)
                 kind = (NAN, "NaN (or masked, or complex)") if value != value else (INF, value)
                 failures.setdefault(i, Failure(kind[0], f"{who} is {kind[1]}"))
+        for name in self.front[1:]:
+            for i in np.flatnonzero(~np.isfinite(values := picked(outputs, name, count))).tolist():
+                status = NAN if np.isnan(values[i]) else INF
+                failures.setdefault(i, Failure(status, f"the output {name} is {values.item(i)}"))
         measured, violation = [], np.zeros(count)
         for place, constraint in enumerate(self.constraints):
             if place in known:
@@ -282,12 +292,12 @@ class Problem:
         if not failures:
             sound = OK, f, fitness, violation
             return Evaluations.of(task, origin, sound, measured, None, residuals, outputs)
-        status = np.full(count, OK)
-        status[list(failures)] = [failure.status for failure in failures.values()]
-        fitness, violation = (np.where(status, np.inf, each) for each in (fitness, violation))
+        codes = np.full(count, OK)
+        codes[list(failures)] = [failure.status for failure in failures.values()]
+        fitness, violation = (np.where(codes, np.inf, each) for each in (fitness, violation))
         headline, newline, detail = failures[first := min(failures)].reason.partition("\n")
         text = f"{headline} at {self.space.show(task.x[first])}{newline}{detail}"
-        outcome = status, self.signed(fitness), fitness, violation
+        outcome = codes, self.signed(fitness), fitness, violation
         return Evaluations.of(task, origin, outcome, measured, text, residuals, outputs)
 
     def _split(self, values: Floats) -> tuple[Any, ...]:
@@ -305,7 +315,15 @@ class Problem:
         head = np.ascontiguousarray(values[:, :stop])
         for place, each in self._reported.items():
             known[place] = values[:, stop : (stop := stop + len(each.low))]
-        return (None, head, known, {}) if self.residuals else (head[:, 0], None, known, {})
+        goals = dict(zip(self.front, head.T, strict=False))
+        return (None, head, known, {}) if self.residuals else (head[:, 0], None, known, goals)
+
+    def fitnesses(self, evaluations: Evaluations) -> Floats:
+        """With several goals, a column for each, to be minimised. All are inf for a failure."""
+        outputs, count = evaluations.outputs, len(evaluations)
+        values = np.hstack([picked(outputs, name, count) for name in self.front]) * self._signs
+        sound = np.isfinite(values).all(axis=1) & (evaluations.fitness < np.inf)
+        return np.where(sound[:, None], values, np.inf)
 
     def margins(self, evaluations: Evaluations) -> Margins:
         """How far inside each limit of each constraint some evaluated points are."""
@@ -326,9 +344,9 @@ class Problem:
             **{key: "true" for key in ("residuals", "noisy") if getattr(self, key)},
             **{f"output {n}": digest.of_value(t) for n, t in self.outputs.declared.items()},
         }
-        if self.outputs.goal or self.outputs.declared:
+        if self.outputs.named or self.outputs.declared or self.front:
             read = [each.name for each in self.constraints if each.sourceless]
-            parts["the goals"] = digest.of_value([self.outputs.goal, read])
+            parts["the goals"] = digest.of_value([self.outputs.goals, read])
         if self.polytope:
             parts["keep_feasible"] = digest.of_value([np.array(c.held) for c in self.constraints])
         for constraint in self.constraints:

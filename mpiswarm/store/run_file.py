@@ -28,6 +28,7 @@ _JSON = ("settings", "problem", "space", "fingerprint", "versions")  # the attri
 _SHOWN = ("method", "seed", "swarms", "particles", "ranks", "kernel")  # settings, as attributes too
 _STANDING = ("status", "message", "success", "nit", "nfev", "failures", "seconds", "busy")
 _BEST = ("f", "violation", "swarm", "standard_error")  # version 1 lacks the last
+_FRONT = ("x", "f", "reference")
 _ARRAY_AXES = {"shift": ["variable"], "rotation": ["row", "variable"]}
 
 
@@ -53,6 +54,7 @@ class Summary:
     exchange: Arrays = field(default_factory=dict)
     arrivals: Array | None = None  # in an asynchronous run, the evaluations' numbers as they came
     outputs: dict[str, float] = field(default_factory=dict)  # of the best point, once it has ended
+    front: Arrays = field(default_factory=dict)  # with several goals: x, f, and the reference point
 
 
 @dataclass(frozen=True)
@@ -145,14 +147,21 @@ def _write_results(file: h5py.File, summary: Summary, problem_arrays: Arrays) ->
         pair = put_scale(group, "pair", np.arange(swarms - 1))
         for name, array in summary.exchange.items():
             put(group, name, array, pair)
+    if front := summary.front:
+        group = file.create_group("front")
+        point = put_scale(group, "point", np.arange(len(front["x"])))
+        goal = put_scale(group, "goal", np.arange(front["f"].shape[1]))
+        axes = {"x": [point, put_scale(group, "variable", variables)], "f": [point, goal]}
+        for name, array in front.items():
+            put(group, name, array, *axes.get(name, [goal]))
     if summary.arrivals is not None:
         group = file.create_group("arrivals")
         order = put_scale(group, "arrival", np.arange(len(summary.arrivals)))
         put(group, "number", summary.arrivals, order)
     for name, array in problem_arrays.items():
         group = file.require_group("arrays")
-        axes = [group.get(axis) or put_scale(group, axis, variables) for axis in _ARRAY_AXES[name]]
-        put(group, name, array, *axes)
+        own = [group.get(axis) or put_scale(group, axis, variables) for axis in _ARRAY_AXES[name]]
+        put(group, name, array, *own)
 
 
 def _read(file: h5py.File) -> tuple[Summary, Identity]:
@@ -168,6 +177,8 @@ def _read(file: h5py.File) -> tuple[Summary, Identity]:
     if "arrivals" in file:
         plain["arrivals"] = arrays(file["arrivals"])["number"]
     plain |= {name: best[name].item() for name in _BEST if name in best}
+    if "front" in file:
+        plain["front"] = {k: v for k, v in arrays(file["front"]).items() if k in _FRONT}
     if "outputs" in best:
         names = [name.decode() for name in best["output"]]
         plain["outputs"] = dict(zip(names, best["outputs"].tolist(), strict=True))

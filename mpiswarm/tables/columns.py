@@ -75,7 +75,7 @@ class Table(NamedTuple):
 
     def body(self, places: Collection[int], texts: Collection[int] = ()) -> list[Row]:
         """Those cells of each row of a table that a person has saved, less what they put around
-        it: comments, units, totals, footnotes and the header again. Any word may stand in `texts`."""
+        it: comments, units, totals, footnotes and the header again. `texts` may hold any word."""
         width = len(self.header)
         body: list[Row] = []
         has_numbers = any(numeric(cell) for _, row in self.rows[:50] for cell in _at(row, places))

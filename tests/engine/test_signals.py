@@ -90,6 +90,8 @@ def resume(cli, path, ranks=0):
     [("SIGINT", 0), ("SIGTERM", 0), ("SIGHUP", 0), ("SIGXCPU", 0), ("SIGUSR1", 3), ("SIGUSR2", 2)],
 )
 def test_a_signal_checkpoints_and_exits_75(cli, launcher, path, wholes, name, ranks):
+    if name == "SIGUSR2" and "--oversubscribe" not in launcher(ranks):
+        pytest.skip("only Open MPI's launcher passes it on")
     with Job(path.parent, *FAST, *NO_TIMER, "-o", path, prefix=launcher(ranks)) as job:
         wait_for_steps(job, path, ranks)
         job.send(getattr(signal, name))

@@ -132,6 +132,8 @@ class Asynchronous:
         tracker, swarm = self._tracker, proposal.swarm
         self.nfev += 1
         self._failures += row.failures()
+        if self.referee.front:
+            self.referee.front.add(row)
         if len(self._arrivals) < MOST_ARRIVALS:
             self._arrivals.append(number)
         if not self.run.problem.noisy:  # else the method says which is best
@@ -179,6 +181,7 @@ class Asynchronous:
         self.exchange(1)
         state = self._method.save()
         shared = state.shared | self.ledger.save() | {BEST: self._tracker.bests}
+        shared |= self.referee.front.save() if self.referee.front else {}
         state = copied(state._replace(shared=shared))
         counters = self.referee.counters._replace(numbered=self.ledger.numbered)
         self._cut = _Cut(self.outset(), counters, state, self._method.tallies())
@@ -229,6 +232,8 @@ class Asynchronous:
             self._tracker.restore(list(bests), counts, values)
             self.ledger.restore(counters, state.shared)
             self.referee.restore(counters)
+            if self.referee.front:
+                self.referee.front.restore(state.shared)
             self._begin(counters)
 
     def retrace(self, replay: Evaluations | None, saved: Summary | None) -> None:

@@ -185,7 +185,9 @@ class Ledger:
         table = as_table([proposal for _, proposal in held], self._space.dim)
         known, recent = list(self._known.values()), {}
         if known:
-            rows = Evaluations.joined(known[-self._capacity(known[-1]) :]).without_outputs()
+            rows = Evaluations.joined(known[-self._capacity(known[-1]) :]).with_outputs(
+                self._problem.front
+            )
             recent = {KNOWN: rows.table, WIDTHS: np.array(rows.widths)}
         return recent | {
             OUTSTANDING: np.array([*self.running, *self._spare], np.int64),
@@ -196,7 +198,7 @@ class Ledger:
         """Take up what `save` gave, or the counters of a lock-step run."""
         self.numbered = max(counters.numbered, counters.nfev, counters.step * self._step_size)
         if KNOWN in shared:
-            rows = Evaluations(shared[KNOWN], shared[WIDTHS].tolist())
+            rows = Evaluations(shared[KNOWN], shared[WIDTHS].tolist(), self._problem.front)
             self._known.update((x.tobytes(), rows[i : i + 1]) for i, x in enumerate(rows.x))
         if PROPOSALS not in shared:
             return

@@ -6,7 +6,6 @@ region that is slow to evaluate gets as many moves as any other.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -14,31 +13,11 @@ from ...evaluations import Evaluations
 from ...swarm.flock import empty_marks
 from ...swarm.layout import Array, Link
 from ...swarm.state import State
-from ..base import Merge, Method, Plan
+from ..base import Alone, Method, Plan
 from ..particles import Particles
 from .base import AsyncMethod, OpenMailbox, Proposal, score_of
 
 MOVES, RESULTS = "asynchronous.moves", "asynchronous.results"
-
-
-class _Alone:
-    """The `Mailbox` of one swarm that waits for nobody. It hears of others only through `rival`."""
-
-    def __init__(self, swarm: int) -> None:
-        self.mine = range(swarm, swarm + 1)
-        self.rival: Array | None = None
-
-    def send(self, source: int, target: int, floats: Any) -> None:
-        raise LookupError("this swarm's messages are those of its asynchronous form")
-
-    def receive(self, target: int, source: int) -> Array:
-        raise LookupError("this swarm may not wait for a message")
-
-    def combine(self, row: Array, merge: Merge) -> Array:
-        return row
-
-    def others(self, row: Array, merge: Merge) -> tuple[Array | None, Array | None]:
-        return self.rival, None
 
 
 class AsyncParticles(AsyncMethod):
@@ -48,14 +27,14 @@ class AsyncParticles(AsyncMethod):
     def __init__(self, rule: type[Method], plan: Plan, mail: OpenMailbox) -> None:
         super().__init__(rule, plan, mail)
         assert issubclass(rule, Particles)
-        self._mails = [_Alone(swarm) for swarm in mail.mine]
+        self._mails = [Alone(swarm) for swarm in mail.mine]
         self.swarms = [rule(plan, alone) for alone in self._mails]
         self._link = rule.link
         self._nobody = self._leader = empty_marks(1, self.swarms[0].flock.width)[0]
         self._moves, self._results = np.zeros((2, len(mail.mine)), np.int64)
         self._controls = np.vstack([swarm.controls_at(1, 0.0) for swarm in self.swarms])
         if plan.known and self._link >= Link.TURNS:  # which every host knows without a message
-            self._leader = rule(plan, _Alone(0)).flock.gbest[0].copy()
+            self._leader = rule(plan, Alone(0)).flock.gbest[0].copy()
 
     def steps(self, k: int) -> int:
         """How often every particle of this rank's k-th swarm has moved."""

@@ -105,9 +105,7 @@ class Batches(Feed):
                 self.searcher.amend(point, score_of(row))
             return 0
         self.points[int(note[1])] = point
-        results = Evaluations.joined(
-            [*self._results(), row.without_outputs().replace(number=note[1])]
-        )
+        results = Evaluations.joined([*self._results(), row.with_outputs().replace(number=note[1])])
         self.table, self.widths = results.table, np.array(results.widths)
         came = self._came()
         return self._close() if came.all() or (not self.ready and self.searcher.enough(came)) else 0

@@ -13,7 +13,7 @@ from ..settings import Setting, switch
 from . import migrations, placement
 from .blas import OneThread
 from .covariance import FULL_DIM
-from .searcher import Array, Best, Context
+from .searcher import Array, Best, Context, Score
 from .shares import Shares
 from .tried import Tried
 
@@ -90,6 +90,12 @@ class Auto(Method):
             searcher.found.take(known.points[0], (known.violation.item(0), known.fitness.item(0)))
         if self.tried:
             self.tried.take(known.points)
+
+    def offer(self, x: Array, score: Score) -> None:
+        """Take a point that was evaluated elsewhere, if it leads."""
+        if score < self.leader.score:
+            self.leader.take(x, score)
+            self.shares.violation, self.shares.f = min(score, self.shares.best)
 
     def open(self, step: int, last: int) -> None:
         """After `step` and up to `last`, every swarm evaluates given or random points."""

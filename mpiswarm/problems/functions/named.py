@@ -28,9 +28,9 @@ class Dicts:
     """Reads them for one problem. `read` has the names of the constraints that have no source."""
 
     def __init__(self, outputs: Outputs, read: Sequence[str], residuals: bool) -> None:
-        self._goal, self._residuals = outputs.goal, residuals
-        self._needed = outputs.given([*filter(None, [outputs.goal]), *read, *outputs.expressions])
-        self.required = bool(outputs.goal or outputs.given(outputs.expressions))
+        self._goals, self._residuals = outputs.named or outputs.front, residuals
+        self._needed = outputs.given([*self._goals, *read, *outputs.expressions])
+        self.required = bool(outputs.named or outputs.given(outputs.expressions))
 
     def holds(self, value: Any) -> bool:
         """Whether `value` is to be read here."""
@@ -92,11 +92,12 @@ class Dicts:
         for name in self._needed:
             if name not in outputs and not parts_in(name, outputs):
                 raise BadReturn(f"a dict without {name!r} ({unknown('output', name, keys)})")
-        if self._goal and self._goal not in outputs and parts_in(self._goal, outputs):
-            raise BadReturn(f"several numbers for the goal {self._goal!r}")
+        for goal in self._goals:
+            if goal not in outputs and parts_in(goal, outputs):
+                raise BadReturn(f"several numbers for the goal {goal!r}")
         if self._residuals and not head:
             raise BadReturn(f"a dict without the key {RESIDUALS!r}")
-        if self._goal or self._residuals:
+        if self._goals or self._residuals:
             return head
         others = [name for name in keys if name not in self._needed]
         if len(others) != 1 or others[0] not in outputs:
@@ -118,4 +119,4 @@ class Dicts:
     def _measured(self, head: np.ndarray, outputs: dict[str, Any]) -> Measured:
         if self._residuals:
             return Measured(None, head, {}, outputs)
-        return Measured(None if self._goal else head[:, 0], None, {}, outputs)
+        return Measured(None if self._goals else head[:, 0], None, {}, outputs)

@@ -49,11 +49,12 @@ class Results:
         if "result_file" in spec:
             self.file = scratch.inner_path(spec["result_file"], "result_file")
         self.pattern = checks.text(spec["pattern"], "pattern") if "pattern" in spec else None
-        self._has_value = not (outputs.goal or "fit" in spec)
-        if self.pattern and not self._has_value:
+        self._values = 0 if "fit" in spec else outputs.returned
+        self._goals = outputs.front if self._values else []
+        if self.pattern and not self._values:
             raise InputError("pattern reads the value, so it cannot go with a goal's name or a fit")
         self._counts = {place: count for place, (_, count) in constraints.items()}
-        wanted = [(self.pattern, 1)] * self._has_value + list(constraints.values())
+        wanted = [(self.pattern, self._values)] * bool(self._values) + list(constraints.values())
         self.wanted = tuple((compile_pattern(text) if text else None, n) for text, n in wanted)
         self.sources: dict[str, Source] = {}
         for name, table in outputs.sources.items():
@@ -63,7 +64,7 @@ class Results:
         fits = fits if checks.is_list(fits) and (len(fits) or "fit" not in spec) else [fits]
         self.curves = [Curve(each, spec["base"], self.file) for each in fits]
         self.notes = [note for curve in self.curves for note in curve.notes]
-        self._needed = outputs.given([*filter(None, [outputs.goal]), *limited])
+        self._needed = outputs.given([*outputs.named, *limited])
         places: list[Place] = [*self.sources.values(), *self.curves]
         self.files = list(dict.fromkeys(filter(None, [self.file, *(p.file for p in places)])))
         piped = [place.streamed for place in places if place.file is None]
@@ -99,7 +100,7 @@ class Results:
         needed = [readings[name].value for name in self._needed if name in readings]
         if any(map(math.isnan, numbers + needed)) or any(np.isnan(p).any() for p in parts):
             return found._replace(failure=Failure(NAN, "the program reported NaN"))
-        if self._has_value and math.isinf(numbers[0]):
+        if self._values and math.isinf(numbers[0]):
             return found._replace(failure=Failure(INF, f"the program reported {numbers[0]}"))
         return found
 
@@ -113,10 +114,11 @@ class Results:
                 outputs[name][i] = reading.value
             if not found.failure:
                 table[i], residuals[i] = found.numbers, found.residuals
-        stop, known = int(self._has_value), {}
+        stop, known = self._values, {}
         for place, count in self._counts.items():
             known[place] = table[:, stop : (stop := stop + count)]
-        f = table[:, 0] if self._has_value else None
+        outputs |= dict(zip(self._goals, table.T, strict=False))
+        f = table[:, 0] if self._values else None
         return Measured(f, residuals if self.curves else None, known, outputs)
 
     def explained(self, printed: Printed, found: Found) -> tuple[dict[str, str], list[str]]:
