@@ -6,7 +6,8 @@ from ... import pareto
 from ...swarm.layout import Array
 from ..saved import Saved
 
-MOST = {2: 1000, 3: 400, 4: 150, 5: 100}  # by the number of goals, for about the same time
+MOST = {2: 400, 3: 150, 4: 120, 5: 100}
+"""By the number of goals. With more, few points are dominated, and only pruning presses on."""
 SLACK, PRUNINGS = 1.2, 4  # they grow by so much before they are cut back, in so many goes
 REFERENCE = 1 + pareto.MARGIN
 TRADE_OFF = 0.02

@@ -19,7 +19,7 @@ from ..base import Mailbox, Method, Plan, stacked
 from ..saved import Saved, restore, save
 from .leaders import Leaders
 from .parts import Afresh, End, Gap, Middle
-from .searchers import PURPOSE, Along, Between, Searcher, Single, Walk, Wide
+from .searchers import PURPOSE, Along, Between, Fitted, Searcher, Single, Walk, Wide
 
 
 class Kind(NamedTuple):
@@ -29,19 +29,20 @@ class Kind(NamedTuple):
     weight: float
 
 
-END_WEIGHT = 0.3  # of all the ends together
+END_WEIGHT = 0.15  # of all the ends together
 KINDS = (
-    *(Kind(Middle, 0.2), Kind(Gap, 0.15), Kind(Walk, 0.15), Kind(Wide, 0.15), Kind(Afresh, 0.2)),
-    *(Kind(Between, 0.06), Kind(Single, 0.08), Kind(Along, 0.06)),
+    *(Kind(Middle, 0.1), Kind(Gap, 0.2), Kind(Afresh, 0.35), Kind(Walk, 0.07), Kind(Wide, 0.2)),
+    *(Kind(Between, 0.03), Kind(Fitted, 0.05), Kind(Single, 0.15), Kind(Along, 0.05)),
 )
 LATE_GREED, EARLY_GREED, EARLY_A_VARIABLE = 0.7, 8.0, 300
 """The evaluations that are dealt by gain for each that is dealt by weight; and how many more, in
 about the first so many for each variable. A long run can afford to look for other basins."""
+CLOSING, CLOSING_GREED = 0.75, 8.0  # from this share of the budget, a new basin would come too late
 SMOOTHING = 0.2  # the last slot's weight in a searcher's rate of gain
 FADING = 0.01  # by which all rates fall with each slot, as gains do
 OPENING, OPENING_A_VARIABLE = 0.3, 150
 """For this share of the budget, or so many evaluations a variable, the ends and wide walks lead."""
-OPENING_BOOST, LEADING = 4.0, (End, Wide)
+OPENING_BOOST, LEADING = 6.0, (End, Wide)
 SLOT, MOST_SLOTS = 8, 8  # the least points of a slot; and slots of a step
 
 
@@ -82,7 +83,7 @@ class AutoFront(Method):
         }
         self._weights = np.array([kind.weight for kind in self.kinds])
         self._leads = np.array([kind.searcher in LEADING for kind in self.kinds])
-        budget = min(plan.max_evals or np.inf, (plan.steps or np.inf) * total)
+        self._budget = budget = min(plan.max_evals or np.inf, (plan.steps or np.inf) * total)
         self._opening = min(OPENING * budget, OPENING_A_VARIABLE * len(plan.low))
         self.clock, self.rates = np.zeros((2, len(self.kinds)))
         self.dealt, self.one_thread = 0, OneThread()
@@ -115,6 +116,7 @@ class AutoFront(Method):
             LATE_GREED
             + EARLY_GREED / (1 + self.dealt / (EARLY_A_VARIABLE * len(self.plan.low))) ** 2
         )
+        greed += CLOSING_GREED * (self.dealt > CLOSING * self._budget)
         earned = greed * self.rates[j] / self.rates.sum() if self.rates.any() else 0.0
         self.clock[j] += count / (weights[j] / weights.sum() + earned)
         self.dealt += count

@@ -19,8 +19,8 @@ from .searchers import Filling
 DRIFT = 3.0  # when the goals' ranges have changed against each other so much, a part starts again
 SOFTNESS = 0.5  # of the scale: over so much the worst goal gives way to the next
 BROAD = 10.0  # the middle's scale, in ranges: nearly a weighted sum, which is the smoothest
-EPISODE_A_VARIABLE, LEAST_EPISODE = 40, 100  # evaluations that a gap gets, while it pays
-AFRESH_A_VARIABLE, LEAST_WEIGHT = 30, 0.01
+EPISODE_A_VARIABLE, LEAST_EPISODE = 20, 100  # evaluations that a gap gets, while it pays
+AFRESH_A_VARIABLE, LEAST_WEIGHT = 14, 0.01  # the same for a fresh start; and no goal is left out
 LEAST_SCALE = 0.1  # of the ranges: a narrower aim would be a crease, along which searches creep
 
 
@@ -35,6 +35,7 @@ class Part(Filling):
     budget: Saved[int]
 
     waits, needs = True, 0
+    rule: ClassVar[type[Auto]] = Auto
     led: ClassVar[bool] = True  # it takes the front's best point for its own goal
     share: ClassVar[float] = 0.15  # of the run, as its `auto` is told
 
@@ -62,7 +63,7 @@ class Part(Filling):
         alone = {"starts": plan.starts[:0], "known": None, "distinct": None, "front": ()}
         options = plan.options | {"exchange": True}
         own = replace(plan, seed=seed, stream=Stream(seed), options=options, **sizes, **alone)  # type: ignore[arg-type]
-        self._auto = Auto(own, Alone(0))
+        self._auto = self.rule(own, Alone(0))
 
     def value(self, f: Array) -> Array:
         """Of rows of the goals' values."""
@@ -157,11 +158,17 @@ class Gap(Part):
         return self.step * self._slot > self.budget
 
 
+class _Descending(Auto):
+    """Without the searches along each variable, which would take up most of a short episode."""
+
+    kinds = tuple(kind for kind in Auto.kinds if kind.name != "axes")
+
+
 class Afresh(Part):
     """Short episodes that know nothing of the front, each for random weights: they find other
     basins."""
 
-    needs, led = 2, False
+    needs, rule, led = 2, _Descending, False
 
     def _choose(self) -> None:
         weights = -np.log(1 - self.uniform(self._plan.goals)) + LEAST_WEIGHT

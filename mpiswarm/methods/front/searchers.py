@@ -19,6 +19,9 @@ REMEMBERED, DISCOUNT = (
     3.0,
 )  # gaps that were tried; each try divides a gap's worth, to this power
 BETWEEN = 0.3  # a point lies so far from the middle of its gap at most
+BEYOND = 0.25  # of a gap: so far past its ends may a fitted point be aimed, to reach the edges
+FITTED = (5, 6)  # leaders in a fit for each dimension of the front; and up to so many times more
+RIDGE, FAR = 1e-4, 1e6  # keep a fit solvable, if its leaders lie on a line or far out
 FINEST, COARSEST = 1e-4, 0.5  # of a range: the least and the most by which one variable is changed
 BORROWED = 0.3  # the share of such changes that take another leader's value instead
 STEP_LENGTHS = (0.1, 1.0)  # of a difference between two leaders
@@ -105,6 +108,31 @@ class Between(Filling):
         share = 0.5 + BETWEEN * (2 * self.uniform(count, 1) - 1)
         either = np.where(self.uniform(count, self._dim) < 0.5, first, second)
         return np.where(self._plan.categorical, either, first + share * (second - first))
+
+
+class Fitted(Filling):
+    """Points of a surface that is fitted to the leaders round a gap, as a function of their places on
+    the front. It averages their errors away (after Zhang, Zhou and Jin's regularity model)."""
+
+    needs = 12
+
+    def ask(self, count: int) -> Array:
+        leaders, sides = self._leaders, self._plan.goals - 1
+        scaled, (first, second) = leaders.scaled(leaders.f), self._widest(count)
+        share = (2 * BEYOND + 1) * self.uniform(count, 1) - BEYOND
+        offsets = scaled - (scaled[first] + share * (scaled[second] - scaled[first]))[:, None]
+        size = min(len(leaders), round(FITTED[0] * sides * FITTED[1] ** self.uniform(1).item()))
+        near = np.square(offsets).sum(axis=2).argsort(axis=1, kind="stable")[:, :size]
+        offsets = np.take_along_axis(offsets, near[..., None], axis=1).clip(-FAR, FAR)
+        axes = np.linalg.svd(offsets - offsets.mean(axis=1, keepdims=True), full_matrices=False)[2]
+        t = offsets @ axes[:, :sides].transpose(0, 2, 1)
+        t /= np.abs(t).max(axis=(1, 2), keepdims=True) + np.finfo(float).tiny
+        i, j = np.triu_indices(sides)
+        terms = np.concatenate((np.ones((count, size, 1)), t, t[..., i] * t[..., j]), axis=2)
+        gram = terms.transpose(0, 2, 1) @ terms + RIDGE * np.eye(terms.shape[2])
+        moves = terms.transpose(0, 2, 1) @ (leaders.x[near] - leaders.x[first, None])
+        fitted = np.linalg.solve(gram, moves)[:, 0]
+        return leaders.x[first] + np.where(self._plan.categorical, 0, fitted)
 
 
 class Single(Searcher):
