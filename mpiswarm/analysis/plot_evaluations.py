@@ -7,7 +7,7 @@ import numpy as np
 
 from ..engine.result import Result, goal_names, space_of
 from ..evaluations import CACHED, Evaluations
-from ..problems.problem import signed
+from ..problems.judge import signed
 from .figure import WIDTH, drawable, fit_scale, legend, literal, panels, span
 from .limits import Standing
 

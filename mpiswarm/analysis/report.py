@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.execution import EXECUTION
 from ..engine.past import outputs_of
 from ..engine.result import Result, goal_names, log_of, read_result, space_of
-from ..engine.settings import EXECUTION, RUN_OPTIONS
+from ..engine.settings import RUN_OPTIONS
 from ..errors import clipped
 from ..evaluations import CACHED, STATUS, Evaluations
 from ..methods.settings import as_typed, read_all

@@ -13,7 +13,8 @@ import numpy as np
 
 from .. import pareto
 from ..evaluations import Evaluations
-from ..problems.problem import Problem, signed
+from ..problems.judge import signed
+from ..problems.problem import Problem
 from ..store.run_file import Summary
 from ..swarm.layout import Array
 from ..swarm.state import Arrays
@@ -75,7 +76,7 @@ class Front:
             return None
         rows = Evaluations.joined(self._parts)
         rows = rows[rows.violation == 0]
-        fitness = self._problem.fitnesses(rows)
+        fitness = self._problem.judge.fitnesses(rows)
         kept = pareto.nondominated(fitness)
         rows, fitness = rows[kept], fitness[kept]
         self._parts = [rows] if len(rows) else []

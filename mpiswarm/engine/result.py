@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..evaluations import Evaluations
-from ..problems.problem import Problem, signed
+from ..problems.judge import signed
+from ..problems.problem import Problem
 from ..problems.space.space import Space
 from ..store import run_file
 from ..store.checkpoint import Counters

@@ -21,6 +21,7 @@ from ..store.claim import Claim
 from ..store.files import reading
 from ..store.run_file import Identity, StrPath, Summary
 from .archive import Place
+from .execution import executed
 from .observer import Observer
 from .past import InFile
 from .result import Result, to_result
@@ -32,7 +33,6 @@ from .settings import (
     check_options,
     checked,
     checked_front,
-    executed,
     extended,
     with_driver,
     with_options,

@@ -23,9 +23,9 @@ from ..methods.settings import (
     whole,
 )
 from ..methods.table import EVERY_METHOD, FRONT_METHODS, METHODS, form_of
-from ..parallel.seats import this_rank
 from ..problems.problem import Problem
 from ..swarm.stream import Stream
+from .execution import EXECUTION, executed
 
 EVALUATIONS_PER_VARIABLE = 10_000
 
@@ -42,22 +42,6 @@ RUN_OPTIONS = {
     "log_limit": Setting(64, number(0, 1e9), "MiB of your own problem's evaluations to keep"),
     "cache": Setting(True, switch, "do not evaluate a wholly discrete point twice"),
 }
-MOST_WORKERS = 1024  # each is a process and a thread
-
-
-def _workers(value: Any) -> int:
-    """-1 stands for every core, as in SciPy."""
-    return len(this_rank().cores) if str(value).strip() == "-1" else whole(1, MOST_WORKERS)(value)
-
-
-EXECUTION = {
-    "workers": Setting(1, _workers, "local processes, with no launcher"),
-    "isolate": Setting(False, switch, "run a Python objective in a child process"),
-    "ranks_per_eval": Setting(None, optional(whole(1, 10**6)), "ranks that evaluate together"),
-    "gpus_per_eval": Setting(0, whole(0, 10**6), "devices that each evaluation gets"),
-    "retries": Setting(0, whole(0, 1000), "further tries of a point that fails"),
-}
-"""How points are evaluated. None of it moves the result, and `resume` may change it all."""
 OPTIONS_ON_RESUME = (
     *("on_error", "max_failures", "stall_steps", "stall_tolerance", "cache", "log_limit"),
 )
@@ -156,7 +140,7 @@ class Settings:
         space, seed, earlier = problem.space, self.seed, problem.earlier
         known = None
         if earlier:
-            values = problem.fitnesses(earlier) if problem.front else earlier.fitness
+            values = problem.judge.fitnesses(earlier) if problem.front else earlier.fitness
             known = Known(space.origins(earlier.x), earlier.violation, values)
             seed ^= zlib.crc32(earlier.x.tobytes())  # or it would begin as the earlier run did
         return Plan(
@@ -182,7 +166,7 @@ class Settings:
             distinct=space.count() if self.caches(problem) else None,
             known=known,
             front=problem.front,
-            fitnesses=problem.fitnesses,
+            fitnesses=problem.judge.fitnesses,
         )
 
 
@@ -226,12 +210,6 @@ def checked(request: Request) -> Request:
     return replace(request, method=method, options=options, **chosen, **numbers)
 
 
-def executed(before: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """`EXECUTION`, with those among `given` that are set."""
-    new = {name: given[name] for name in EXECUTION if given.get(name) is not None}
-    return read_all(EXECUTION, {**before, **new}, "execution")
-
-
 def request_of(given: Mapping[str, Any]) -> Request:
     """From a problem file's keys, or flags of the same names."""
     own = {name: value for name, value in given.items() if name in vars(Request())}
@@ -266,7 +244,8 @@ def resolve(request: Request, problem: Problem, ranks: int) -> Settings:
         "particles": int(particles),
         "max_evals": max_evals,
     }
-    return checked_front(Settings(**vars(request) | chosen | {"front": bool(problem.front)}))
+    chosen["front"] = bool(problem.front)
+    return checked_front(Settings(**vars(request) | chosen))
 
 
 def checked_front(settings: Settings) -> Settings:

@@ -15,7 +15,7 @@ from ..problems.problem import Problem
 from ..problems.space.space import Space
 from ..store import log, run_file
 from ..store.files import is_hdf5
-from ..store.run_file import Earlier, Identity
+from ..store.run_file import Earlier, Identity, Summary
 from . import start_table
 from .past import heading, outputs_of
 
@@ -65,12 +65,11 @@ def _of_run(path: str, problem: Problem) -> tuple[Rows, list[str]]:
     x, residuals, failed, remarks = rows.x, rows.residuals, rows.status > CACHED, []
     if len(history) < summary.nfev:
         remarks.append(f"it has kept only {len(history):,} of its {summary.nfev:,} evaluations")
-    if summary.violation < np.inf and not (x == summary.x).all(axis=1).any():
-        best = summary.outputs | {"f": summary.f, "violation": summary.violation}
-        none = np.full(len(x), np.nan)
-        outputs = {k: np.append(outputs.get(k, none), best.get(k, np.nan)) for k in outputs | best}
-        x, failed = np.vstack([x, summary.x]), np.append(failed, False)
-        residuals = np.vstack([residuals, np.full(residuals.shape[1], np.nan)])
+        more, values = _beyond_log(summary, x)
+        old, new = np.full(len(x), np.nan), np.full(len(more), np.nan)
+        outputs = {k: np.append(outputs.get(k, old), values.get(k, new)) for k in outputs | values}
+        x, failed = np.vstack([x, more]), np.append(failed, np.zeros(len(more), bool))
+        residuals = np.pad(residuals, ((0, len(more)), (0, 0)), constant_values=np.nan)
     (stale, changed), unevaluated = _changes(identity, problem), np.zeros(len(x), bool)
     outputs = {
         k: v for k, v in outputs.items() if not any(k in parts_in(n, outputs) for n in stale)
@@ -84,6 +83,19 @@ def _of_run(path: str, problem: Problem) -> tuple[Rows, list[str]]:
         remarks.append(f"its variables {clipped(', '.join(gone))} are not this problem's")
     kept = residuals if residuals.shape[1] else None
     return Rows(_by_name(space, x), outputs, kept, failed, unevaluated), remarks
+
+
+def _beyond_log(summary: Summary, logged: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The best point or the front, as far as the log lacks it, and what is known there."""
+    x, values = summary.x[None], summary.outputs | {"f": summary.f, "violation": summary.violation}
+    columns = {name: np.array([value]) for name, value in values.items()}
+    if summary.front:
+        x, f = summary.front["x"], summary.front["f"]
+        names = (goal["name"] for goal in summary.settings["goals"])
+        columns = dict(zip(names, f.T, strict=True)) | {"f": f[:, 0], "violation": 0 * f[:, 0]}
+    known = {row.tobytes() for row in logged}
+    new = np.array([row.tobytes() not in known and not np.isnan(row).any() for row in x], bool)
+    return x[new], {name: column[new] for name, column in columns.items()}
 
 
 def _by_name(space: Space, x: np.ndarray) -> dict[str, list[Any]]:

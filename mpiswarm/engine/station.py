@@ -97,21 +97,13 @@ class Station:
     def take(self, problem: Problem) -> None:
         """Get ready for a problem. Refuse one that does not suit, or add to its notes."""
         function, command = problem.function, problem.command
-        if (
-            function
-            and self._size
-            and not checks.takes(function.given[0], len(function.given), "comm")
-        ):
+        fun, *args = function.given if function else [None]
+        if fun and self._size and not checks.takes(fun, 1 + len(args), "comm"):
             raise InputError("with ranks_per_eval, the objective must take the keyword comm")
         if command and (self._size or 1) > 1 and not command.launches:
             problem.notes.append("ranks_per_eval is set, but the command does not use {launch}")
         others = self.count > 1 and not (self.has_workers or self.isolates)
-        if (
-            function
-            and others
-            and not self._world.rank
-            and uses_world(function.given, bool(self._size))
-        ):
+        if fun and others and not self._world.rank and uses_world([fun, *args], bool(self._size)):
             problem.notes.append(
                 "the objective seems to use MPI's world communicator, whose ranks work on "
                 "different points: its answers may be wrong, or it may hang. Set ranks_per_eval, "

@@ -89,7 +89,7 @@ class Child:
                     failure = ended("the objective's process", gone.args[0], self._timeout)
                     point = task[(done := sum(map(len, parts))) : done + 1]
                     parts.append(
-                        self._problem.lost(point, failure, (rank, since, time.time() - since))
+                        self._problem.judge.lost(point, failure, (rank, since, time.time() - since))
                     )
                 whole = False
         return Evaluations.joined(parts).told(next(filter(None, (p.failure for p in parts)), None))

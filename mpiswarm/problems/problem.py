@@ -4,21 +4,22 @@ import math
 import os
 import time
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError, ObjectiveError, unknown
-from ..evaluations import INF, NAN, OK, Evaluations, Margins, Task
+from ..errors import InputError, unknown
+from ..evaluations import Evaluations, Margins, Task
 from . import checks, digest, specs
 from .constraints import Constraint, as_args, margins, read_constraints
-from .failure import Failure, Failures, Floats
+from .failure import Failures, Floats
 from .functions.builtin import Builtin
 from .functions.function import Function
 from .functions.loader import load
 from .functions.named import Dicts
 from .functions.returns import BadReturn, as_table, filled_in
-from .outputs import Measured, Outputs, picked
+from .judge import Judge, Values, signed
+from .outputs import Measured, Outputs
 from .space.polytope import MOST_VARIABLES, Polytope
 
 if TYPE_CHECKING:
@@ -26,12 +27,6 @@ if TYPE_CHECKING:
 
 Objective = Callable[[Floats, Callable[[], None]], tuple[Floats | Measured, Failures]]
 """Gives a row for each point: the value or the residuals, then any constraints' values."""
-Values = TypeVar("Values", float, Floats)
-
-
-def signed(values: Values, maximize: bool) -> Values:
-    """The user's values as fitnesses, which are minimised; or fitnesses as the user's values."""
-    return -values if maximize else values
 
 
 def build(spec: Mapping[str, Any], environment: Mapping[str, str] | None = None) -> "Problem":
@@ -48,7 +43,6 @@ class Problem:
         self.outputs = Outputs(spec, space)
         self.maximize = self.outputs.goals[0].maximize
         self.front = self.outputs.front  # the outputs that hold the goals, if there are several
-        self._signs = np.array([signed(1.0, goal.maximize) for goal in self.outputs.goals])
         self.batch = checks.flag(spec.get("batch"), "batch")
         self.noisy = checks.flag(spec.get("noisy"), "noisy")
         self.residuals = checks.flag(spec.get("residuals"), "residuals")
@@ -74,8 +68,7 @@ class Problem:
         )
         self.constrained = bool(self.constraints)
         self._reported = self._read_in_order(spec)
-        self._trailing = sum(len(each.low) for each in self._reported.values())  # after the value
-        self._width = None if self.residuals else len(self.outputs.goals) + self._trailing
+        self.judge = Judge(space, self.outputs, self.constraints, self._reported, self.residuals)
         sourceless = [each.name for each in self.constraints if each.sourceless]
         self._dicts = Dicts(self.outputs, sourceless, self.residuals)
         self.own = "function" not in spec  # the user's, and no built-in
@@ -171,7 +164,7 @@ class Problem:
             self.space,
             args=args,
             batch=self.batch,
-            width=self._width,
+            width=self.judge.width,
             skip=self._skip,
             dicts=self._dicts,
         )
@@ -217,17 +210,11 @@ class Problem:
         """
         began = rank, time.time(), time.perf_counter()
         if self._objective:
-            return self._judge(task, *self._objective(task.x, poll), poll, began)
+            return self.judge(task, *self._objective(task.x, poll), poll, began)
         if self.command is None:
             raise InputError("this problem has no objective: its values are told from outside")
         with self.command.holding() as keep:
-            return keep(self._judge(task, *self.command(task, poll), poll, began))
-
-    def lost(self, task: Task, failure: Failure, origin: tuple[int, float, float]) -> Evaluations:
-        """The record of a point whose process has gone, with its rank, start and seconds."""
-        none, text = np.full(1, np.inf), f"{failure.reason} at {self.space.show(task.x[0])}"
-        outcome = failure.status, self.signed(none), none, none
-        return Evaluations.of(task, origin, outcome, failure=text)
+            return keep(self.judge(task, *self.command(task, poll), poll, began))
 
     def score(self, task: Task, values: Any) -> Evaluations:
         """As `evaluate`, with values that the user computed. None marks a failed point."""
@@ -237,93 +224,10 @@ class Problem:
             if self._dicts.holds_batch(values):
                 given = self._dicts.batch(values, len(task))
             else:
-                given = as_table(filled_in(values, self._width), len(task), self._width)
+                given = as_table(filled_in(values, self.judge.width), len(task), self.judge.width)
         except BadReturn as error:
             raise InputError(f"tell() was given {error}") from None
         return self.judge(task, given)
-
-    def judge(self, task: Task, given: Floats | Measured) -> Evaluations:
-        """As `evaluate`, with what is known already. A constraint that is not is measured."""
-        return self._judge(task, given, {}, lambda: None, (0, time.time(), time.perf_counter()))
-
-    def _judge(
-        self,
-        task: Task,
-        given: Floats | Measured,
-        failures: Failures,
-        poll: Callable[[], None],
-        began: tuple[int, float, float],
-    ) -> Evaluations:
-        f, residuals, known, outputs = given if isinstance(given, Measured) else self._split(given)
-        count, goal = len(task.x), self.front[0] if self.front else self.outputs.goals[0].name
-        if self.outputs.expressions:
-            outputs = self.outputs.completed(outputs, task.x)
-        if f is None:
-            f = (
-                picked(outputs, goal or "", count)[:, 0]
-                if residuals is None
-                else _squared(residuals)
-            )
-        if np.count_nonzero(finite := np.isfinite(f)) < count:
-            who = f"the output {goal}" if goal else "the objective's value"
-            for i in np.flatnonzero(~finite).tolist():
-                value = f.item(i)
-                kind = (NAN, "NaN (or masked, or complex)") if value != value else (INF, value)
-                failures.setdefault(i, Failure(kind[0], f"{who} is {kind[1]}"))
-        for name in self.front[1:]:
-            for i in np.flatnonzero(~np.isfinite(values := picked(outputs, name, count))).tolist():
-                status = NAN if np.isnan(values[i]) else INF
-                failures.setdefault(i, Failure(status, f"the output {name} is {values.item(i)}"))
-        measured, violation = [], np.zeros(count)
-        for place, constraint in enumerate(self.constraints):
-            if place in known:
-                own = known[place]
-            elif constraint.measure is None:
-                own = picked(outputs, constraint.name, count)
-            else:
-                own, more = constraint.measure(task.x, poll)
-                failures = more | failures
-            measured.append(own)
-            with np.errstate(over="ignore"):
-                total = violation + constraint.excess(own, failures)
-            violation = np.minimum(total, np.finfo(float).max)
-        origin = began[0], began[1], (time.perf_counter() - began[2]) / (count or 1)
-        fitness = signed(f, self.maximize)
-        if not failures:
-            sound = OK, f, fitness, violation
-            return Evaluations.of(task, origin, sound, measured, None, residuals, outputs)
-        codes = np.full(count, OK)
-        codes[list(failures)] = [failure.status for failure in failures.values()]
-        fitness, violation = (np.where(codes, np.inf, each) for each in (fitness, violation))
-        headline, newline, detail = failures[first := min(failures)].reason.partition("\n")
-        text = f"{headline} at {self.space.show(task.x[first])}{newline}{detail}"
-        outcome = codes, self.signed(fitness), fitness, violation
-        return Evaluations.of(task, origin, outcome, measured, text, residuals, outputs)
-
-    def _split(self, values: Floats) -> tuple[Any, ...]:
-        """An objective's rows, as the fields of `Measured`."""
-        if self._width == 1:
-            return values[:, 0], None, {}, {}
-        if values.shape[1] <= self._trailing:
-            if not (values.size and np.isnan(values).all()):
-                wanted = f" and then {self._trailing} for the constraints" * bool(self._trailing)
-                raise ObjectiveError(
-                    f"the objective returned {values.shape[1]} numbers, not residuals{wanted}"
-                )
-            values = np.full((len(values), 1 + self._trailing), np.nan)
-        stop, known = values.shape[1] - self._trailing, {}
-        head = np.ascontiguousarray(values[:, :stop])
-        for place, each in self._reported.items():
-            known[place] = values[:, stop : (stop := stop + len(each.low))]
-        goals = dict(zip(self.front, head.T, strict=False))
-        return (None, head, known, {}) if self.residuals else (head[:, 0], None, known, goals)
-
-    def fitnesses(self, evaluations: Evaluations) -> Floats:
-        """With several goals, a column for each, to be minimised. All are inf for a failure."""
-        outputs, count = evaluations.outputs, len(evaluations)
-        values = np.hstack([picked(outputs, name, count) for name in self.front]) * self._signs
-        sound = np.isfinite(values).all(axis=1) & (evaluations.fitness < np.inf)
-        return np.where(sound[:, None], values, np.inf)
 
     def margins(self, evaluations: Evaluations) -> Margins:
         """How far inside each limit of each constraint some evaluated points are."""
@@ -352,8 +256,3 @@ class Problem:
         for constraint in self.constraints:
             parts |= constraint.fingerprint()
         return parts
-
-
-def _squared(residuals: Floats) -> Floats:
-    with np.errstate(over="ignore"):
-        return np.square(residuals).sum(axis=1)

@@ -43,6 +43,7 @@ class Running:
         """Remove the file."""
         with suppress(OSError):
             os.remove(self._path)
+            self._path.parent.rmdir()  # unless there are journals
 
 
 def left_behind(folder: Path, run: str) -> list[Array]:

@@ -31,7 +31,7 @@ def stepped(x):
 @pytest.mark.parametrize("file", [False, True])
 def test_past_the_limit_it_says_so_and_still_has_the_best_points_outputs(tmp_path, file, more):
     run = {"goals": "y", "max_evals": 400, "seed": 1, "output": tmp_path / "r.h5" if file else None}
-    options = {"log_limit": 10 * 8 * 15 / 2**20}  # ten rows
+    options = {"log_limit": 10 * 8 * 16 / 2**20}  # ten rows
     with pytest.warns(RuntimeWarning, match="only the first 10 evaluations") as told:
         result = mpiswarm.minimize(stepped, [(-9, 7)] * 3, options=options, **run, **more)
     assert len(told) == 1 and result.fun < result.evaluations["f"].min()
@@ -39,6 +39,8 @@ def test_past_the_limit_it_says_so_and_still_has_the_best_points_outputs(tmp_pat
         assert len(each.evaluations["f"]) == 10 and each.outputs == stepped(result.x)
     if file:
         with warnings.catch_warnings(action="ignore"):
+            fresh = mpiswarm.Optimizer([(-9, 7)] * 3, goals="y", start_from=run["output"])
+            assert fresh.result.outputs == result.outputs
             later = mpiswarm.resume(run["output"], stepped, [(-9, 7)] * 3, goals="y", max_evals=410)
         assert later.outputs == stepped(later.x) and len(later.evaluations["f"]) == 10
 

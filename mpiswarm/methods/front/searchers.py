@@ -111,8 +111,8 @@ class Between(Filling):
 
 
 class Fitted(Filling):
-    """Points of a surface that is fitted to the leaders round a gap, as a function of their places on
-    the front. It averages their errors away (after Zhang, Zhou and Jin's regularity model)."""
+    """Points of a surface that is fitted to the leaders round a gap, by their places on the
+    front. It averages their errors away (after Zhang, Zhou and Jin's regularity model)."""
 
     needs = 12
 

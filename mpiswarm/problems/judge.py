@@ -1,0 +1,133 @@
+"""From what was measured at some points to their record: values, violations and failures."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import ObjectiveError
+from ..evaluations import INF, NAN, OK, Evaluations, Task
+from .constraints import Constraint
+from .failure import Failure, Failures, Floats
+from .outputs import Measured, Outputs, picked
+from .space.space import Space
+
+Values = TypeVar("Values", float, Floats)
+
+
+def signed(values: Values, maximize: bool) -> Values:
+    """The user's values as fitnesses, which are minimised; or fitnesses as the user's values."""
+    return -values if maximize else values
+
+
+class Judge:
+    """`reported` has the constraints, by place, whose values follow the objective's."""
+
+    def __init__(
+        self,
+        space: Space,
+        outputs: Outputs,
+        constraints: Sequence[Constraint],
+        reported: Mapping[int, Constraint],
+        residuals: bool,
+    ) -> None:
+        self._space, self._outputs, self._constraints = space, outputs, constraints
+        self._reported, self._residuals, self._front = reported, residuals, outputs.front
+        self._maximize = outputs.goals[0].maximize
+        self._signs = np.array([signed(1.0, goal.maximize) for goal in outputs.goals])
+        self._trailing = sum(len(each.low) for each in reported.values())
+        self.width = None if residuals else len(outputs.goals) + self._trailing  # of a row
+
+    def __call__(
+        self,
+        task: Task,
+        given: Floats | Measured,
+        failed: Failures | None = None,
+        poll: Callable[[], None] = lambda: None,
+        began: tuple[int, float, float] | None = None,
+    ) -> Evaluations:
+        """A constraint whose values are not given is measured. `began` has the rank, and the start
+        by the wall clock and by the performance counter."""
+        failures, began = failed or {}, began or (0, time.time(), time.perf_counter())
+        f, residuals, known, outputs = given if isinstance(given, Measured) else self._split(given)
+        count, goal = len(task.x), self._front[0] if self._front else self._outputs.goals[0].name
+        if self._outputs.expressions:
+            outputs = self._outputs.completed(outputs, task.x)
+        if f is None:
+            f = (
+                picked(outputs, goal or "", count)[:, 0]
+                if residuals is None
+                else _squared(residuals)
+            )
+        if np.count_nonzero(finite := np.isfinite(f)) < count:
+            who = f"the output {goal}" if goal else "the objective's value"
+            for i in np.flatnonzero(~finite).tolist():
+                value = f.item(i)
+                kind = (NAN, "NaN (or masked, or complex)") if value != value else (INF, value)
+                failures.setdefault(i, Failure(kind[0], f"{who} is {kind[1]}"))
+        for name in self._front[1:]:
+            for i in np.flatnonzero(~np.isfinite(values := picked(outputs, name, count))).tolist():
+                status = NAN if np.isnan(values[i]) else INF
+                failures.setdefault(i, Failure(status, f"the output {name} is {values.item(i)}"))
+        measured, violation = [], np.zeros(count)
+        for place, constraint in enumerate(self._constraints):
+            if place in known:
+                own = known[place]
+            elif constraint.measure is None:
+                own = picked(outputs, constraint.name, count)
+            else:
+                own, more = constraint.measure(task.x, poll)
+                failures = more | failures
+            measured.append(own)
+            with np.errstate(over="ignore"):
+                total = violation + constraint.excess(own, failures)
+            violation = np.minimum(total, np.finfo(float).max)
+        origin = began[0], began[1], (time.perf_counter() - began[2]) / (count or 1)
+        fitness = signed(f, self._maximize)
+        if not failures:
+            sound = OK, f, fitness, violation
+            return Evaluations.of(task, origin, sound, measured, None, residuals, outputs)
+        codes = np.full(count, OK)
+        codes[list(failures)] = [failure.status for failure in failures.values()]
+        fitness, violation = (np.where(codes, np.inf, each) for each in (fitness, violation))
+        headline, newline, detail = failures[first := min(failures)].reason.partition("\n")
+        text = f"{headline} at {self._space.show(task.x[first])}{newline}{detail}"
+        outcome = codes, signed(fitness, self._maximize), fitness, violation
+        return Evaluations.of(task, origin, outcome, measured, text, residuals, outputs)
+
+    def _split(self, values: Floats) -> tuple[Any, ...]:
+        """An objective's rows, as the fields of `Measured`."""
+        if self.width == 1:
+            return values[:, 0], None, {}, {}
+        if values.shape[1] <= self._trailing:
+            if not (values.size and np.isnan(values).all()):
+                wanted = f" and then {self._trailing} for the constraints" * bool(self._trailing)
+                raise ObjectiveError(
+                    f"the objective returned {values.shape[1]} numbers, not residuals{wanted}"
+                )
+            values = np.full((len(values), 1 + self._trailing), np.nan)
+        stop, known = values.shape[1] - self._trailing, {}
+        head = np.ascontiguousarray(values[:, :stop])
+        for place, each in self._reported.items():
+            known[place] = values[:, stop : (stop := stop + len(each.low))]
+        goals = dict(zip(self._front, head.T, strict=False))
+        return (None, head, known, {}) if self._residuals else (head[:, 0], None, known, goals)
+
+    def fitnesses(self, evaluations: Evaluations) -> Floats:
+        """With several goals, a column for each, to be minimised. All are inf for a failure."""
+        outputs, count = evaluations.outputs, len(evaluations)
+        values = np.hstack([picked(outputs, name, count) for name in self._front]) * self._signs
+        sound = np.isfinite(values).all(axis=1) & (evaluations.fitness < np.inf)
+        return np.where(sound[:, None], values, np.inf)
+
+    def lost(self, task: Task, failure: Failure, origin: tuple[int, float, float]) -> Evaluations:
+        """The record of a point whose process has gone, with its rank, start and seconds."""
+        none, text = np.full(1, np.inf), f"{failure.reason} at {self._space.show(task.x[0])}"
+        outcome = failure.status, signed(none, self._maximize), none, none
+        return Evaluations.of(task, origin, outcome, failure=text)
+
+
+def _squared(residuals: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        return np.square(residuals).sum(axis=1)
