@@ -2,6 +2,7 @@
 
     python benchmarks/front.py biobj --evals 1000 20000 [--instances 1-1]
     python benchmarks/front.py others --evals 1000 20000
+    python benchmarks/front.py time --evals 4000 40000 400000
 
 `biobj` is COCO's bbob-biobj in 10-D. Goals are scaled by its ideal and nadir points, which is the
 reference; a run that reaches nothing inside scores minus its distance, as in COCO. `others` scales
@@ -11,6 +12,8 @@ by the front of all runs together, with the reference at 1.1, and compares media
 import argparse
 import itertools
 import re
+import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
@@ -125,13 +128,31 @@ def other_scores(fronts: list[np.ndarray]) -> list[float]:
     ]
 
 
+def own_time(method: str, goals: int, evals: int) -> float:
+    """CPU µs an evaluation of a near-free objective, most of whose good points are on the front."""
+    run = {"method": method, "max_evals": evals, "swarms": 4, "particles": 4, "seed": 1}
+    corners, start = np.eye(DIM)[:goals], time.process_time()
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        mpiswarm.minimize(
+            lambda x: np.square(x[:, None] - corners).sum(axis=2),
+            [(-2, 3)] * DIM,
+            **run | {"goals": ["min"] * goals, "batch": True},
+        )
+    return 1e6 * (time.process_time() - start) / evals
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("suite", choices=["biobj", "others"])
+    parser.add_argument("suite", choices=["biobj", "others", "time"])
     parser.add_argument("--evals", type=int, nargs="+", default=[1000, 20_000])
     parser.add_argument("--instances", type=span, default="1-1", help="for others, the seeds")
     parser.add_argument("--method", nargs="+", default=["auto"], help="or smpso; NAME-async")
     options = parser.parse_args()
+    if options.suite == "time":
+        for method, goals in itertools.product(options.method, (2, 3, 5)):
+            times = (f"{own_time(method, goals, evals):6.0f}" for evals in options.evals)
+            print(f"{method}, {goals} goals:", *times, flush=True)
+        return
     methods, instances = [*options.method, *PEERS], list(options.instances)
     names = list(range(1, 56) if options.suite == "biobj" else OTHERS)
     for evals in options.evals:

@@ -50,7 +50,11 @@ class Result:
     @cached_property
     def outputs(self) -> dict[str, float]:
         """The named outputs and the constraints' values at `x`. Empty in a callback."""
-        return self._past.best(self.x, self.settings) if self._past else {}
+        found = self._past.best(self.x, self.settings) if self._past else {}
+        goal = self.settings.get("goals", [{}])[0].get("name")
+        return (
+            found | {goal: self.fun} if goal in found else found
+        )  # with noise, the run's estimate
 
     @cached_property
     def evaluations(self) -> dict[str, Array]:

@@ -139,3 +139,16 @@ def test_arithmetic(text, values, expected):
 def test_nothing_else_is_an_expression(text):
     with pytest.raises(InputError):
         Expression(text)
+
+
+def test_with_noise_the_outputs_are_means_and_the_goal_is_the_estimate():
+    draw = np.random.default_rng(0).normal
+    result = mpiswarm.minimize(
+        lambda x: {"y": x @ x + draw(), "z": draw()},
+        [(-1, 2)],
+        goals="y",
+        noisy=True,
+        max_evals=2000,
+        seed=1,
+    )
+    assert result.outputs["y"] == result.fun and abs(result.outputs["z"]) < 0.4
