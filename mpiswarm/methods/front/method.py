@@ -19,7 +19,7 @@ from ..base import Mailbox, Method, Plan, stacked
 from ..saved import Saved, restore, save
 from .leaders import Leaders
 from .parts import Afresh, End, Gap, Middle
-from .searchers import PURPOSE, Along, Between, Fitted, Searcher, Single, Walk, Wide
+from .searchers import PURPOSE, Along, Between, Crossed, Fitted, Searcher, Single, Walk, Wide
 
 
 class Kind(NamedTuple):
@@ -33,8 +33,9 @@ END_WEIGHT = 0.15  # of all the ends together
 KINDS = (
     *(Kind(Middle, 0.1), Kind(Gap, 0.2), Kind(Afresh, 0.35), Kind(Walk, 0.07), Kind(Wide, 0.2)),
     *(Kind(Between, 0.03), Kind(Fitted, 0.05), Kind(Single, 0.15), Kind(Along, 0.05)),
+    Kind(Crossed, 0.12),
 )
-LATE_GREED, EARLY_GREED, EARLY_A_VARIABLE = 0.7, 8.0, 300
+LATE_GREED, EARLY_GREED, EARLY_A_VARIABLE = 1.3, 8.0, 300
 """The evaluations that are dealt by gain for each that is dealt by weight; and how many more, in
 about the first so many for each variable. A long run can afford to look for other basins."""
 CLOSING, CLOSING_GREED = 0.75, 8.0  # from this share of the budget, a new basin would come too late

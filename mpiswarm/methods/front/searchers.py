@@ -24,6 +24,7 @@ FITTED = (5, 6)  # leaders in a fit for each dimension of the front; and up to s
 RIDGE, FAR = 1e-4, 1e6  # keep a fit solvable, if its leaders lie on a line or far out
 FINEST, COARSEST = 1e-4, 0.5  # of a range: the least and the most by which one variable is changed
 BORROWED = 0.3  # the share of such changes that take another leader's value instead
+CROSSING_INDEX, MATE_BIAS = 10.0, 0.5  # how near to its parents a value stays; 1 favours near mates
 STEP_LENGTHS = (0.1, 1.0)  # of a difference between two leaders
 JITTER = 0.2  # of its length, at most, in a random direction
 FIRST_SPREADS = (0.003, 0.1)  # of the ranges, for a walk's first generation
@@ -79,6 +80,11 @@ class Searcher:
         u, sums = self.uniform(2, count), np.cumsum(np.sqrt(worth) + np.finfo(float).tiny)
         gaps = sums.searchsorted(u[0] * sums[-1]).clip(0, len(sums) - 1)
         return np.where(u[1] < 0.5, first[gaps], second[gaps])
+
+    def _nearest(self, rows: Array) -> Array:
+        """For each of these leaders, all in the order of their distance from it on the front."""
+        scaled = self._leaders.scaled(self._leaders.f)
+        return np.abs(scaled[rows, None] - scaled).sum(axis=2).argsort(axis=1, kind="stable")
 
 
 class Filling(Searcher):
@@ -157,14 +163,27 @@ class Single(Searcher):
         return points
 
 
+class Crossed(Searcher):
+    """Gives a leader about half of its variables from another, each a little off, as Deb and
+    Agrawal's simulated binary crossover does."""
+
+    def ask(self, count: int) -> Array:
+        x, parents = self._leaders.x, self._parents(count)
+        ranks = (len(x) ** (self.uniform(count) ** MATE_BIAS)).astype(int).clip(1, len(x) - 1)
+        own, other = x[parents], x[self._nearest(parents)[np.arange(count), ranks]]
+        whether, side, u = self.uniform(3, count, self._dim)
+        spread = np.where(u < 0.5, 2 * u, 0.5 / (1 - u)) ** (1 / (CROSSING_INDEX + 1))
+        spread = np.where(self._plan.categorical, 1.0, spread) * np.where(side < 0.5, 1, -1)
+        return np.where(whether < 0.5, (own + other + spread * (other - own)) / 2, own)
+
+
 class Along(Searcher):
     """Moves a leader along the difference of two others near it, as differential evolution does."""
 
     def ask(self, count: int) -> Array:
         x, u, parents = self._leaders.x, self.uniform(5, count), self._parents(count)
         reach = len(x) ** u[0]  # among how many of the nearest they are
-        scaled = self._leaders.scaled(self._leaders.f)
-        near = np.abs(scaled[parents, None] - scaled).sum(axis=2).argsort(axis=1, kind="stable")
+        near = self._nearest(parents)
         one = (u[1] * reach).astype(int) % len(x)
         other = (one + 1 + (u[2] * np.minimum(reach, len(x) - 1)).astype(int)) % len(x)
         step = x[near[np.arange(count), one]] - x[near[np.arange(count), other]]
