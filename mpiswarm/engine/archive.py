@@ -12,7 +12,7 @@ from ..evaluations import Evaluations
 from ..parallel.mailbox import hosted
 from ..parallel.post import Tag
 from ..problems.programs import designs, scratch
-from ..store import journal, log, run_file
+from ..store import journal, log, run_file, running
 from ..store.checkpoint import Checkpoint, Counters, packed, unpacked
 from ..store.claim import Claim
 from ..store.files import WriteError
@@ -69,6 +69,7 @@ class Archive:
             raise (InputError(str(error)) if fresh else error) from None
         if fresh:
             journal.drop(self._path)
+            running.left_behind(self._path, "*")
             if self._place.force:
                 scratch.forget(scratch.failures(self._place.path))
                 scratch.forget(designs.home(self._place.path))

@@ -15,7 +15,7 @@ from ..parallel.world import World
 from ..problems import specs
 from ..problems.problem import Problem
 from ..problems.space.space import Space
-from ..store import journal, run_file, running
+from ..store import run_file, running
 from ..store.checkpoint import Counters
 from ..store.claim import Claim
 from ..store.files import reading
@@ -116,7 +116,7 @@ def _timeout(limits: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _name_deadly_points(claim: Claim, identity: Identity, problem: Problem, safe: bool) -> None:
-    points = running.left_behind(journal.folder(claim.path), identity.run_id)
+    points = running.left_behind(claim.path, identity.run_id)
     if points and not safe:
         places = "; or ".join(problem.space.show(x) for x in points[:NAMED_POINTS])
         problem.notes.append(

@@ -23,7 +23,6 @@ from ..problems import checks
 from ..problems.functions.function import user_traceback
 from ..problems.functions.world_use import uses_world
 from ..problems.problem import Problem
-from ..store import journal
 from ..store.running import Running
 from .archive import Place
 
@@ -136,8 +135,7 @@ class Station:
         running, function, retries = None, problem.function, self.retries
         if place and function:
             with suppress(OSError):
-                folder = journal.folder(Path(place.path))
-                running = Running(folder, place.run_id, rank, problem.space.size)
+                running = Running(Path(place.path), place.run_id, rank, problem.space.size)
                 function.place = running.place
                 self._stack.callback(running.close)
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..evaluations import COLUMNS, Evaluations
 from ..swarm.layout import Array
-from . import migrations, running
+from . import migrations
 from .files import FORMAT_VERSION
 
 LOG = "log"  # in place of a checkpoint's step: rows that stay until the run ends
@@ -28,14 +28,13 @@ OPEN_FILES = 4  # failed points have fewer columns, and must not start a new fil
 _FLAGS = os.O_WRONLY | os.O_CREAT | os.O_APPEND
 
 
-def folder(path: Path) -> Path:
-    """Of a result file's journals."""
+def _folder(path: Path) -> Path:
     return path.with_name(path.name + ".journal")
 
 
 def _journals(path: Path, run: str) -> list[Path]:
     """A run's journals, oldest first."""
-    found = folder(path).glob(f"{run}-*-*-*")
+    found = _folder(path).glob(f"{run}-*-*-*")
     return sorted(found, key=lambda journal: journal.name.split("-")[2])
 
 
@@ -53,7 +52,7 @@ class Journal:
     """One rank's writer. Nothing is created until there is a row to write."""
 
     def __init__(self, path: Path, run: str, rank: int) -> None:
-        self._folder, self._run, self._rank = folder(path), run, rank
+        self._folder, self._run, self._rank = _folder(path), run, rank
         self._files: dict[object, int] = {}  # by checkpoint and columns, the latest last
         self._synced = 0.0
 
@@ -128,6 +127,5 @@ def drop(path: Path, run: str = "*", before: float | None = None) -> None:
             if before is None or int(journal.name.split("-")[1]) < before:
                 journal.unlink()
     if before in (None, math.inf):  # no rank writes any more
-        running.left_behind(folder(path), run)
         with suppress(OSError):
-            folder(path).rmdir()
+            _folder(path).rmdir()

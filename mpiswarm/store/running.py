@@ -17,13 +17,17 @@ ROWS, NUMBERS = 1024, 1 << 14  # that are noted of a task; one with more is chea
 HEAD = 2
 
 
+def _folder(path: Path) -> Path:
+    return path.with_name(path.name + ".running")
+
+
 class Running:
     """One rank's file. Write a row's place to `place[0]` as it starts. May raise OSError."""
 
-    def __init__(self, folder: Path, run: str, rank: int, variables: int) -> None:
-        folder.mkdir(exist_ok=True)
+    def __init__(self, path: Path, run: str, rank: int, variables: int) -> None:
+        (folder := _folder(path)).mkdir(exist_ok=True)
         self._path, self._most = (
-            folder / f"{run}.{rank}.running",
+            folder / f"{run}-{rank}",
             min(ROWS, NUMBERS // variables + 1),
         )
         blank = np.zeros(HEAD + self._most * variables)
@@ -43,16 +47,18 @@ class Running:
         """Remove the file."""
         with suppress(OSError):
             os.remove(self._path)
-            self._path.parent.rmdir()  # unless there are journals
+            self._path.parent.rmdir()  # if this is the last rank
 
 
-def left_behind(folder: Path, run: str) -> list[Array]:
+def left_behind(path: Path, run: str) -> list[Array]:
     """The points that ranks were evaluating as they died. Their files are removed."""
     points = []
-    for path in sorted(folder.glob(f"{run}.*.running")):
+    for file in sorted(_folder(path).glob(f"{run}-*")):
         with suppress(OSError, ValueError, IndexError, OverflowError):
-            numbers = np.frombuffer(path.read_bytes())
-            path.unlink()
+            numbers = np.frombuffer(file.read_bytes())
+            file.unlink()
             if numbers[0] >= 0:
                 points.append(numbers[HEAD:].reshape(-1, int(numbers[1]))[int(numbers[0])])
+    with suppress(OSError):
+        _folder(path).rmdir()
     return points

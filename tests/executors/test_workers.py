@@ -97,7 +97,7 @@ def test_resume_names_the_point_that_killed_the_run_and_isolate_gets_past_it(cli
     assert json.loads(cli("resume", "r.h5", "--isolate", "--json", ranks=2).stdout)["failures"] == 1
     cli("run", "p.toml", "--workers=2", "-o", "whole.h5")
     assert_same_run(tmp_path / "r.h5", tmp_path / "whole.h5")
-    assert not (tmp_path / "r.h5.journal").exists()
+    assert not list(tmp_path.glob("r.h5.*"))
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,7 @@ def test_the_kernel_takes_a_builtin_only_when_nothing_else_is_asked():
         ("[variables]\na = [0, 1]", "nothing to optimise"),
         ("command = 'true'", "needs bounds"),
         ("command = 'true'\nfunction = 'sphere'", "not both"),
-        ("function = 'sphere'\ntimeout = 1", "only to a command"),
+        ("function = 'sphere'\ntimeout = 1", "only to a Python objective or a command"),
         ("function = 'spere'", "did you mean 'sphere'"),
         ("function = 'm.py:f'", "as objective"),
         ("objective = 'cost'", "FILE.py:cost"),

@@ -110,13 +110,10 @@ class AutoFront(Method):
 
     def charge(self, j: int, count: int) -> None:
         """Put that searcher back in the queue, by what so many points cost it."""
-        weights = self._weights * np.where(
-            self._leads & (self.dealt < self._opening), OPENING_BOOST, 1
-        )
-        greed = (
-            LATE_GREED
-            + EARLY_GREED / (1 + self.dealt / (EARLY_A_VARIABLE * len(self.plan.low))) ** 2
-        )
+        boosted = self._leads & (self.dealt < self._opening)
+        weights = self._weights * np.where(boosted, OPENING_BOOST, 1)
+        age = self.dealt / (EARLY_A_VARIABLE * len(self.plan.low))
+        greed = LATE_GREED + EARLY_GREED / (1 + age) ** 2
         greed += CLOSING_GREED * (self.dealt > CLOSING * self._budget)
         earned = greed * self.rates[j] / self.rates.sum() if self.rates.any() else 0.0
         self.clock[j] += count / (weights[j] / weights.sum() + earned)
@@ -175,10 +172,8 @@ class AutoFront(Method):
             ]
         points = self.inside(np.concatenate(parts))
         if self.tried:
-            whole, start = (
-                self.mail.combine(points, stacked).copy(),
-                self._counts[: self.mail.mine.start].sum(),
-            )
+            whole = self.mail.combine(points, stacked).copy()
+            start = self._counts[: self.mail.mine.start].sum()
             self.tried.renew(whole, step)
             points = whole[start : start + len(points)]
         self._asked = points
@@ -186,10 +181,8 @@ class AutoFront(Method):
 
     def tell(self, step: int, evaluations: Evaluations) -> None:
         owners = [-1] * (self.mail.mine.start == 0) + list(self.searchers)
-        owner, f = (
-            np.repeat(np.array(owners, int), self.loads[owners]),
-            self.plan.fitnesses(evaluations),
-        )
+        owner = np.repeat(np.array(owners, int), self.loads[owners])
+        f = self.plan.fitnesses(evaluations)
         with np.errstate(all="ignore"), self.one_thread:
             for j, searcher in self.searchers.items():
                 if searcher.waits and self.loads[j]:
@@ -202,10 +195,8 @@ class AutoFront(Method):
         news, goals = self.mail.combine(self._news, stacked), self.plan.goals
         with np.errstate(all="ignore"):
             for j in np.flatnonzero(self.loads).tolist():
-                own = news[news[:, 0] % len(self.loads) == j]
-                gain = (
-                    self.leaders.take(own[:, 1 + goals :], own[:, 1 : 1 + goals]) if len(own) else 0
-                )
+                f, x = np.hsplit(news[news[:, 0] % len(self.loads) == j, 1:], [goals])
+                gain = self.leaders.take(x, f) if len(x) else 0.0
                 if j < len(self.kinds):
                     self.credit(j, gain, self.loads.item(j))
         if self.tried:

@@ -242,7 +242,7 @@ def test_a_killed_rank_leaves_no_program_and_no_directory(base):
     given = spec(base, f"sleep 0.2; sleep 60 & echo $! > p; mv p '{base}/pid'; wait")
     code = f"import numpy, mpiswarm.problems.problem as p; p.build({given!r})"
     environment = os.environ | {"TMPDIR": tempfile.gettempdir()}
-    argv = [sys.executable, "-c", code + ".evaluate(p.Task(numpy.zeros((1, 2)), 0, 0, 1))"]
+    argv = [sys.executable, "-c", code + ".evaluate(p.Task(numpy.zeros((1, 2)), [0], [0], 1))"]
     with subprocess.Popen(argv, env=environment) as rank:
         started = soon((base / "pid").exists)
         rank.send_signal(signal.SIGKILL)
