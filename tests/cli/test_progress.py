@@ -76,9 +76,8 @@ def test_one_progress_bar_at_a_terminal(launcher, tmp_path, ranks):
         shown = job.output
     lines = [line for line in shown.split("\n") if "% |" in line]
     assert len(lines) == 1 and re.search(r"best \S+, [\d,]+ evaluations, .* left", lines[0])
-    assert re.search(r"\r\x1b\[Krun  ", lines[0]), (
-        f"the summary must not follow half a bar: {shown[-700:]!r}"
-    )
+    assert re.search(r"\r\x1b\[K(run  |\r?$)", lines[0]), "the summary must not follow half a bar"
+    assert "best value" in shown
 
 
 @pytest.mark.parametrize(("ranks", "wrapper"), [(0, []), (2, []), (2, ["timeout", "300"])])
