@@ -92,7 +92,8 @@ def front_table(result: Result, most: int | None = None) -> str:
     cells = [header, *([f"{v:.6g}" if isinstance(v, float) else repr(v) for v in r] for r in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)][:width]
     lines = ["  ".join(map(str.rjust, row, widths)) + " ..." * (len(row) > width) for row in cells]
-    marks = ["", *("  <- compromise" * (row[0] == front.compromise(result) + 1) for row in rows)]
+    chosen = front.compromise(result) + 1 if rows else None
+    marks = ["", *("  <- compromise" * (row[0] == chosen) for row in rows)]
     return "\n".join(map(str.__add__, lines, marks))
 
 

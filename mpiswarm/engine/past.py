@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..evaluations import CACHED, STATUS, Evaluations
-from ..problems.outputs import parts_of
+from ..problems.outputs import parts_in, parts_of
 from ..problems.space.space import Space
 from ..store import log, run_file
 from ..swarm.layout import Array
@@ -33,14 +33,10 @@ def outputs_of(rows: Evaluations, settings: Mapping[str, Any]) -> dict[str, Arra
     found = rows.outputs
     for i, values in enumerate(rows.constraints):
         described = settings.get("constraints", [])[i : i + 1] or [{"name": f"constraint {i + 1}"}]
-        if not described[0].get("output") or not _has(described[0]["name"], rows.names):
+        if not described[0].get("output") or not parts_in(described[0]["name"], rows.names):
             name = heading(described[0]["name"], "constraint", found)
             found |= dict(zip(parts_of(name, values.shape[1]), values.T, strict=True))
     return found
-
-
-def _has(name: str, names: Collection[str]) -> bool:
-    return name in names or f"{name}[0]" in names
 
 
 def outputs_at(

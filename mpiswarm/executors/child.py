@@ -9,7 +9,7 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -23,12 +23,11 @@ from ..problems.failure import ended
 from ..problems.problem import Problem, build
 from ..problems.programs import watchdog
 from ..problems.programs.child import WATCHDOG
+from .evaluator import Poll
 
 POLL_SECONDS = 0.02  # between looks at signals and messages
 LEAVING_SECONDS = 1.0  # that a child gets to end by itself, flushing its files
 _ERRORS = (ObjectiveError, InputError, RunError)
-
-Poll = Callable[[], None]
 
 
 def sendable(problem: Problem) -> bytes:

@@ -1,5 +1,6 @@
 """What the engine asks of a method, and what it gives one."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -72,6 +73,12 @@ class Plan:
     def goals(self) -> int:
         """How many there are."""
         return len(self.front) or 1
+
+    @property
+    def most_evals(self) -> float:
+        """The evaluations that its limits allow; inf if only the clock ends it."""
+        by_steps = (self.steps or math.inf) * self.swarms * self.particles
+        return min(self.max_evals or math.inf, by_steps)
 
     def start(self, points: Array, first: int) -> None:
         """Put in any `starts` that fall among points whose numbers begin at `first`."""

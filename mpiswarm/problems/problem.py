@@ -69,8 +69,8 @@ class Problem:
         self.constrained = bool(self.constraints)
         self._reported = self._read_in_order(spec)
         self.judge = Judge(space, self.outputs, self.constraints, self._reported, self.residuals)
-        sourceless = [each.name for each in self.constraints if each.sourceless]
-        self._dicts = Dicts(self.outputs, sourceless, self.residuals)
+        self._limited = [each.name for each in self.constraints if each.sourceless]
+        self._dicts = Dicts(self.outputs, self._limited, self.residuals)
         self.own = "function" not in spec  # the user's, and no built-in
         self.timeout = checks.number(spec.get("timeout", math.inf), "timeout", finite=False)
         if self.timeout <= 0:
@@ -175,15 +175,14 @@ class Problem:
         from .programs.command import Command  # most runs need no subprocess machinery
         from .programs.results import Results
 
-        limited = [each.name for each in self.constraints if each.sourceless]
         chosen = self.outputs.named or self.front or self.residuals or "pattern" in spec
         if self.outputs.declared and not chosen:
-            self.outputs.choose_goal(limited)
+            self.outputs.choose_goal(self._limited)
         wanted = {place: (each.pattern, len(each.low)) for place, each in self._reported.items()}
         self.command = command = Command(
             spec,
             self.space,
-            Results(spec, self.outputs, wanted, limited),
+            Results(spec, self.outputs, wanted, self._limited),
             self.timeout,
             os.environ if environment is None else environment,
         )
@@ -249,8 +248,7 @@ class Problem:
             **{f"output {n}": digest.of_value(t) for n, t in self.outputs.declared.items()},
         }
         if self.outputs.named or self.outputs.declared or self.front:
-            read = [each.name for each in self.constraints if each.sourceless]
-            parts["the goals"] = digest.of_value([self.outputs.goals, read])
+            parts["the goals"] = digest.of_value([self.outputs.goals, self._limited])
         if self.polytope:
             parts["keep_feasible"] = digest.of_value([np.array(c.held) for c in self.constraints])
         for constraint in self.constraints:

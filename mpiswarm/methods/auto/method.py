@@ -1,6 +1,5 @@
 """`auto`: searchers of several kinds, placed on swarms, that meet between rounds of steps."""
 
-import math
 from typing import ClassVar
 
 import numpy as np
@@ -60,7 +59,7 @@ class Auto(Method):
         self.context = context = Context(plan)
         self.leader = context.leader
         self.total = plan.swarms * plan.particles
-        self.budget = min(plan.max_evals or math.inf, (plan.steps or math.inf) * self.total)
+        self.budget = plan.most_evals
         self.suited = kinds = placement.suited(self.kinds, context)
         weights = [kind.weight for kind in kinds]
         delays = [kind.delay * context.dim for kind in kinds]

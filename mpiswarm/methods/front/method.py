@@ -11,7 +11,6 @@ import numpy as np
 from ...evaluations import SKIPPED, Evaluations
 from ...swarm.layout import Array
 from ...swarm.state import Arrays, State
-from ..auto import placement
 from ..auto.blas import OneThread
 from ..auto.method import Auto
 from ..auto.tried import Tried
@@ -64,7 +63,7 @@ class AutoFront(Method):
     def sizes(
         cls, dim: int, budget: int | None, ranks: int, swarms: int | None, particles: int | None
     ) -> tuple[int, int]:
-        return placement.sizes(dim, budget, ranks, swarms, particles)
+        return Auto.sizes(dim, budget, ranks, swarms, particles)
 
     @classmethod
     def footprint(cls, dim: int, particles: int) -> int:
@@ -84,7 +83,7 @@ class AutoFront(Method):
         }
         self._weights = np.array([kind.weight for kind in self.kinds])
         self._leads = np.array([kind.searcher in LEADING for kind in self.kinds])
-        self._budget = budget = min(plan.max_evals or np.inf, (plan.steps or np.inf) * total)
+        self._budget = budget = plan.most_evals
         self._opening = min(OPENING * budget, OPENING_A_VARIABLE * len(plan.low))
         self.clock, self.rates = np.zeros((2, len(self.kinds)))
         self.dealt, self.one_thread = 0, OneThread()

@@ -76,9 +76,7 @@ class Part(Filling):
     def ask(self, count: int) -> Array:
         plan, leaders = self._plan, self._leaders
         if not self.step or self._over():
-            total = min(
-                plan.max_evals or math.inf, (plan.steps or math.inf) * plan.swarms * plan.particles
-            )
+            total = plan.most_evals
             self.budget = math.ceil(self.share * total) if total < math.inf else 0
             self._choose()
             self.episode, self.step = self.episode + 1, 0
