@@ -2,6 +2,7 @@
 
     python benchmarks/score.py auto scipy-slsqp pycma-lq --evals 1000
     python benchmarks/score.py auto no-sqp auto,ranks=64 --suite constrained --functions
+    python benchmarks/score.py auto lsrtde arrde --suite cec2017 --dim 30 --evals 300000 --rank
 
 A name is a peer (score_peers.py), a variant of auto (score_variants.py), or one of our methods
 followed by its settings; `ranks` gives it the sizes that it would choose for so many ranks. Every
@@ -16,7 +17,7 @@ import json
 import time
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -28,6 +29,9 @@ from score_variants import CHANGES, VARIANTS
 
 import mpiswarm
 from mpiswarm.methods.table import METHODS
+
+TIED_DIGITS = 8  # in which two mean errors agree if they are the same minimum, differently rounded
+RESAMPLES = 200  # enough for two digits of a deviation
 
 
 class Trial(NamedTuple):
@@ -67,8 +71,8 @@ def ours(name: str, meter: Meter, seed: int) -> None:
     meter.answer(result.x)
 
 
-def run(name: str, trial: Trial, function: int, instance: int) -> list[int]:
-    """The evaluation at which each target was first reached (0: never), from the cache if there."""
+def run(name: str, trial: Trial, function: int, instance: int) -> dict[str, Any]:
+    """The `Meter`'s record of one run, from the cache if it is there."""
     file = f"d{trial.dim}-e{trial.evals}-f{function}-i{instance}.json"
     if not (path := trial.cache / trial.suite / name / file).exists():
         suite = SUITES[trial.suite]
@@ -79,18 +83,50 @@ def run(name: str, trial: Trial, function: int, instance: int) -> list[int]:
             for change in CHANGES.get(name.partition(",")[0], []):
                 stack.enter_context(mock.patch.object(*change))
             optimiser(meter, 1000 * function + instance)
-        record = {"hits": meter.hits, "used": meter.used, "seconds": time.process_time() - start}
+        record = {"hits": meter.hits, "best": meter.best, "used": meter.used}
+        record["seconds"] = time.process_time() - start
         path.parent.mkdir(parents=True, exist_ok=True)
         path.with_suffix(".part").write_text(json.dumps(record))
         path.with_suffix(".part").replace(path)
-    return list(json.loads(path.read_text())["hits"])
+    return dict(json.loads(path.read_text()))
+
+
+def recorded(key: str, name: str, trial: Trial) -> NDArray[np.float64]:
+    """One entry of each run's record, by function and instance."""
+    rows = [[run(name, trial, f, i)[key] for f in trial.functions] for i in trial.instances]
+    return np.array(rows, dtype=float).swapaxes(0, 1)
 
 
 def score(name: str, trial: Trial) -> NDArray[np.float64]:
     """Evaluations to each target, as (function, instance, target); inf where it was missed."""
-    rows = [[run(name, trial, f, i) for f in trial.functions] for i in trial.instances]
-    hits = np.array(rows, dtype=float).swapaxes(0, 1)
+    hits = recorded("hits", name, trial)
     return np.where(hits > 0, hits, np.inf)
+
+
+def rank(names: list[str], trial: Trial, by_function: bool) -> None:
+    """A Markdown table of each optimiser's rank by its mean final error, averaged over functions.
+
+    The ± is the deviation of that when the runs are drawn again, with replacement.
+    """
+    from scipy.stats import rankdata
+
+    last, rng = SUITES[trial.suite].last, np.random.default_rng(0)
+    best = np.array([recorded("best", name, trial) for name in names])
+    best = best if last is None else np.maximum(best, 10.0**last)
+
+    def ranks(errors: NDArray[np.float64]) -> NDArray[np.float64]:
+        means = np.vectorize(lambda mean: float(f"{mean:.{TIED_DIGITS}g}"))(errors.mean(axis=2))
+        return rankdata(means, axis=0).mean(axis=1)
+
+    draws = rng.integers(best.shape[2], size=(RESAMPLES, *best.shape))
+    spread = np.std([ranks(np.take_along_axis(best, draw, axis=2)) for draw in draws], axis=0)
+    print("| optimiser | mean rank |\n|---|---|")
+    for name, mean, deviation in zip(names, ranks(best), spread, strict=True):
+        print(f"| {name} | {mean:.2f} ± {deviation:.2f} |")
+    if by_function:
+        print("\n| function | " + " | ".join(names) + " |\n" + "|---" * (len(names) + 1) + "|")
+        for function, means in zip(trial.functions, best.mean(axis=2).T, strict=True):
+            print(f"| f{function} | " + " | ".join(f"{mean:.7g}" for mean in means) + " |")
 
 
 def report(results: dict[str, NDArray[np.float64]], trial: Trial, by_function: bool) -> None:
@@ -151,11 +187,15 @@ def main() -> None:
     parser.add_argument("--instances", type=span, default="6-15", metavar="FIRST-LAST")
     parser.add_argument("--cache", type=Path, default=Path("build/scores"))
     parser.add_argument("--functions", action="store_true", help="also score each function")
+    parser.add_argument("--rank", action="store_true", help="rank by final error, not by targets")
     parser.add_argument("--plot", type=Path, help="draw targets reached against evaluations")
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "mpiswarm: an evaluation failed")
     METHODS.update(VARIANTS)
     trial = Trial(args.suite, args.instances, args.dim, args.evals, args.cache.resolve())
+    if args.rank or SUITES[args.suite].last is None:
+        rank(args.names, trial, args.functions)
+        return
     results = {name: score(name, trial) for name in args.names}
     report(results, trial, args.functions)
     if args.plot:

@@ -12,13 +12,19 @@ class Finished(Exception):
 
 
 class Meter:
-    """Counts evaluations, and notes the one that first reached each target (0: never)."""
+    """Counts evaluations, and notes the one that first reached each target (0: never).
 
-    def __init__(self, case: Case, last: int, budget: int) -> None:
+    `best` is the least gap so far.
+    """
+
+    def __init__(self, case: Case, last: int | None, budget: int) -> None:
         self.case, self.budget, self.used = case, budget, 0
         self.low, self.high, self.dim = case.low, case.high, len(case.low)
         self.bounds = list(zip(case.low.tolist(), case.high.tolist(), strict=True))
-        self._targets = (10.0 ** np.linspace(2, last, 5 * (2 - last) + 1)).tolist()
+        self._targets = [-np.inf]
+        if last is not None:
+            self._targets = (10.0 ** np.linspace(2, last, 5 * (2 - last) + 1)).tolist()
+        self.best = np.inf
         self.hits = [0] * len(self._targets)
         self._reached = 0
 
@@ -32,7 +38,19 @@ class Meter:
         return seen
 
     def many(self, points: ArrayLike) -> NDArray[np.float64]:
-        return np.array([self.one(point) for point in np.asarray(points).tolist()])
+        if self.case.batch is None:
+            return np.array([self.one(point) for point in np.asarray(points).tolist()])
+        first, room = self.used, self.budget - self.used
+        if room == 0:
+            raise Finished
+        seen, gaps = self.case.batch(points[:room])
+        for row in np.flatnonzero(gaps < self.best).tolist():
+            self.used = first + row + 1
+            self._judge(gaps.item(row))
+        self.used = first + len(seen)
+        if len(points) > room:
+            raise Finished
+        return seen
 
     def answer(self, point: ArrayLike) -> None:
         """Take the point that the optimiser gives at the end of a noisy run."""
@@ -40,6 +58,7 @@ class Meter:
             self._judge(self.case.evaluate(point)[1])
 
     def _judge(self, gap: float) -> None:
+        self.best = min(self.best, gap)
         while gap <= self._targets[self._reached]:
             self.hits[self._reached] = self.used
             self._reached += 1

@@ -4,6 +4,9 @@ They keep their default settings, except for tolerances that would stop short of
 """
 
 import contextlib
+import functools
+import itertools
+import math
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -13,6 +16,7 @@ import numpy as np
 from score_meter import Finished, Meter
 
 MEMBERS = 40  # for the libraries that have no default size
+RESTART_SEEDS = 100_000  # apart, beyond the seed of any function and instance
 
 
 def pyswarms_pso(meter: Meter, seed: int) -> None:
@@ -164,6 +168,35 @@ def pycma_mean(meter: Meter, seed: int) -> None:
     meter.answer(strategy.result.xfavorite)
 
 
+def minion(algorithm: str, meter: Meter, seed: int) -> None:
+    import minionpy
+
+    def values(points: Any) -> list[float]:
+        return meter.many(points).tolist()
+
+    for restart in itertools.count():
+        settings = {"maxevals": meter.budget - meter.used, "options": {"x_tol": -1, "f_tol": -1}}
+        if not settings["maxevals"]:
+            return
+        seeded = {"algo": algorithm, "seed": seed + restart * RESTART_SEEDS}
+        minionpy.Minimizer(values, meter.bounds, **seeded, **settings).optimize()
+
+
+def biteopt(meter: Meter, seed: int) -> None:
+    from fcmaes import bitecpp
+    from scipy.optimize import Bounds
+
+    def value(point: Any) -> float:
+        with contextlib.suppress(Finished):  # fcmaes would swallow it
+            return meter.one(point)
+        return -math.inf  # which stops it
+
+    rng, box = np.random.default_rng(seed), Bounds(meter.low, meter.high)
+    while meter.used < meter.budget and not all(meter.hits):
+        left = meter.budget - meter.used
+        bitecpp.minimize(value, box, max_evaluations=left, stop_fitness=-1e300, rg=rng)
+
+
 PEERS: dict[str, Callable[[Meter, int], None]] = {
     "pyswarms": pyswarms_pso,
     "pygmo-pso": pygmo_pso,
@@ -176,4 +209,6 @@ PEERS: dict[str, Callable[[Meter, int], None]] = {
     "pycma-lq": pycma_lq,
     "pycma-constrained": pycma_constrained,
     "pycma-mean": pycma_mean,
+    "biteopt": biteopt,
+    **{name.lower(): functools.partial(minion, name) for name in ("ARRDE", "LSRTDE", "RDEX")},
 }

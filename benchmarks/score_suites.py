@@ -28,12 +28,13 @@ class Case(NamedTuple):
     residuals: bool = False
     noisy: bool = False  # only the point that the optimiser finally gives is judged
     variables: Sequence[Any] = ()  # as `bounds` takes them, if some are not reals
+    batch: Callable[[Any], tuple[Point, Point]] | None = None  # `evaluate` for many points at once
 
 
 class Suite(NamedTuple):
     case: Callable[[int, int, int], Case]
     groups: dict[str, Sequence[int]]
-    last: int  # the targets are five a decade, from 1e2 down to 10 to this power
+    last: int | None  # the targets are five a decade, from 1e2 down to 10 to this power
 
 
 def bbob(function: int, instance: int, dim: int, seen: Callable[[float], float] = float) -> Case:
@@ -54,17 +55,23 @@ def noisy(function: int, instance: int, dim: int) -> Case:
     return bbob(function, instance, dim, lambda value: value + draw())._replace(noisy=True)
 
 
-def cec2014(function: int, instance: int, dim: int) -> Case:
-    """This suite has a single instance, so only the optimiser's seed differs."""
-    import pygmo
+def cec(year: int, function: int, instance: int, dim: int) -> Case:
+    """These suites have a single instance, so only the optimiser's seed differs. 2011's real
+    problems have their own sizes, and no known optima."""
+    import minionpy
 
-    fitness = pygmo.problem(pygmo.cec2014(function, dim)).fitness
+    problem = getattr(minionpy, f"CEC{year}Functions")(function, dim)
+
+    def batch(points: Any) -> tuple[Point, Point]:
+        values = np.array(problem(points.tolist() if isinstance(points, np.ndarray) else points))
+        values[np.isnan(values)] = np.inf
+        return values, values - (problem.f_opt or 0.0)
 
     def evaluate(x: Any) -> tuple[float, float]:
-        value = fitness(x).item()
-        return value, value - 100.0 * function
+        value, gap = batch(np.array([x]))
+        return value.item(), gap.item()
 
-    return Case(evaluate, np.full(dim, -100.0), np.full(dim, 100.0))
+    return Case(evaluate, *np.array(problem.bounds).T, batch=batch)
 
 
 def constrained(function: int, instance: int, dim: int) -> Case:
@@ -147,6 +154,11 @@ def discrete(function: int, instance: int, dim: int) -> Case:
     return Case(evaluate, low, high, variables=[(-5, 5)] * reals + [kind] * (dim - reals))
 
 
+def _cec(year: int, *groups: Sequence[int]) -> Suite:
+    names = "unimodal", "multimodal", "hybrid", "composition"
+    return Suite(functools.partial(cec, year), dict(zip(names, groups, strict=True)), -8)
+
+
 _BBOB: dict[str, Sequence[int]] = {
     "separable": range(1, 6),
     "moderate": range(6, 10),
@@ -167,14 +179,8 @@ SUITES = {
     "discrete": Suite(
         discrete, {"yes/no": (1, 2, 3), "categories": (4, 5), "integers": (6,), "mixed": (7, 8)}, -3
     ),
-    "cec2014": Suite(
-        cec2014,
-        {
-            "unimodal": range(1, 4),
-            "multimodal": range(4, 17),
-            "hybrid": range(17, 23),
-            "composition": range(23, 31),
-        },
-        -8,
-    ),
+    "cec2011": Suite(functools.partial(cec, 2011), {"real problems": range(1, 23)}, None),
+    "cec2014": _cec(2014, range(1, 4), range(4, 17), range(17, 23), range(23, 31)),
+    "cec2017": _cec(2017, (1, 3), range(4, 11), range(11, 21), range(21, 31)),  # 2 was withdrawn
+    "cec2022": _cec(2022, (1,), range(2, 6), range(6, 9), range(9, 13)),
 }
