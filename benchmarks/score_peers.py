@@ -179,7 +179,12 @@ def minion(algorithm: str, meter: Meter, seed: int) -> None:
         if not settings["maxevals"]:
             return
         seeded = {"algo": algorithm, "seed": seed + restart * RESTART_SEEDS}
-        minionpy.Minimizer(values, meter.bounds, **seeded, **settings).optimize()
+        try:
+            minionpy.Minimizer(values, meter.bounds, **seeded, **settings).optimize()
+        except RuntimeError as error:  # which it makes of any exception
+            if not str(error).startswith(Finished.__name__):
+                raise
+            return
 
 
 def biteopt(meter: Meter, seed: int) -> None:
