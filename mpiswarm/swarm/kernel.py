@@ -22,6 +22,11 @@ class Kernel(NamedTuple):
     move: Callable[..., None]
     select: Callable[..., None]
     advance: Callable[..., int]
+    sample: Callable[..., None]
+    confine: Callable[..., bool]
+    adapt: Callable[..., float]
+    vary: Callable[..., None]
+    survive: Callable[..., tuple[int, int, float, float]]
 
 
 @cache

@@ -45,6 +45,40 @@ typedef struct {
 } Landscape;
 
 typedef struct {
+    ptrdiff_t dim;
+    int diagonal;
+    double sigma, *mean, *factor, *step_path, *shape_path;
+} Gaussian;
+
+typedef struct {
+    const double *parents, *shape;
+    double keep, step_keep, step_gain, shape_keep, shape_gain, longest;
+} Rates;
+
+enum { WALL_ROWS = 6 }; /* of the table that `confine` takes */
+#define ADAPT_SCRATCH(g, n) ((2 * (n) + 3 + ((g)->diagonal ? 1 : (g)->dim)) * (g)->dim)
+
+typedef struct {
+    ptrdiff_t size, dim;
+    double level, *x, *score;
+    int64_t *order;
+} Population;
+
+typedef struct {
+    const double *box;
+    double length, length_spread, rate, rate_spread, stray, elite, bias, near;
+} Variation;
+
+typedef struct {
+    ptrdiff_t oldest, successes;
+    double rates, squares;
+} Outcome;
+
+enum { TRIAL_DRAWS = 9, CROSSED = 2, NOTE = 3 }; /* these and the next two: twin/differential.py */
+#define SPARE_DIGITS 0x1p20
+#define MOST_GAIN 1e290
+
+typedef struct {
     const char *name;
     void (*draw)(uint64_t key, int normal, double *out, ptrdiff_t n);
     void (*evaluate)(const Landscape *, const double *points, double *out, ptrdiff_t n);
@@ -52,6 +86,15 @@ typedef struct {
     void (*select)(const Flock *);
     ptrdiff_t (*advance)(const Flock *, const Landscape *, uint64_t step, ptrdiff_t steps,
                      double *coefficients, double *trace);
+    void (*sample)(const Gaussian *, const double *z, double *out, ptrdiff_t n);
+    int (*confine)(const double *table, ptrdiff_t dim, const double *points, double *out,
+                   double *overshoot, ptrdiff_t n);
+    double (*adapt)(const Gaussian *, const Rates *, const double *z, const int64_t *order,
+                    ptrdiff_t n, double *scratch);
+    void (*vary)(const Population *, const Variation *, const double *u, double *out, double *notes,
+                 ptrdiff_t n);
+    Outcome (*survive)(const Population *, ptrdiff_t oldest, const double *points, const double *f,
+                       const double *violation, const double *notes, ptrdiff_t n);
 } Path;
 
 extern const Path path_portable, path_avx2, path_avx512;

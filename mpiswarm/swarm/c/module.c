@@ -1,14 +1,11 @@
 /* The Python binding: checks the buffers' sizes and hands them to a vector path.
    Every function takes the path's name first; kernel.py binds it. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-
-#include "kernel.h"
+#include "binding.h"
 
 static const Path *usable[3];
 static int n_usable;
 
-static int find_path(PyObject *name, const Path **path) {
+int find_path(PyObject *name, const Path **path) {
     for (int i = 0; i < n_usable; i++)
         if (PyUnicode_Check(name) && !PyUnicode_CompareWithASCIIString(name, usable[i]->name)) {
             *path = usable[i];
@@ -16,34 +13,6 @@ static int find_path(PyObject *name, const Path **path) {
         }
     PyErr_Format(PyExc_ValueError, "this CPU has no kernel path %R", name);
     return 0;
-}
-
-/* What a call has borrowed, to be given back however it ends. */
-typedef struct {
-    Py_buffer views[16];
-    int count;
-    double *scratch;
-} Loans;
-
-static PyObject *finish(Loans *loans, PyObject *result) {
-    while (loans->count) PyBuffer_Release(&loans->views[--loans->count]);
-    PyMem_Free(loans->scratch);
-    return result;
-}
-
-/* A contiguous array of `*size` doubles; a negative size is filled in. NULL on any error so far. */
-static double *borrow_any(Loans *loans, PyObject *array, Py_ssize_t *size, int flags) {
-    Py_buffer *view = &loans->views[loans->count];
-    if (PyErr_Occurred() || PyObject_GetBuffer(array, view, flags) < 0) return NULL;
-    loans->count++;
-    if (*size < 0) *size = view->len / (Py_ssize_t)sizeof(double);
-    if (view->len == *size * (Py_ssize_t)sizeof(double)) return view->buf;
-    PyErr_Format(PyExc_ValueError, "expected %zd doubles, got %zd bytes", *size, view->len);
-    return NULL;
-}
-
-static double *borrow(Loans *loans, PyObject *array, Py_ssize_t size) {
-    return borrow_any(loans, array, &size, PyBUF_WRITABLE);
 }
 
 static int read_flock(Loans *loans, PyObject *packed, Flock *f) {
@@ -204,5 +173,7 @@ PyMODINIT_FUNC PyInit__native(void) {
     if (__builtin_cpu_supports("avx2")) usable[n_usable++] = &path_avx2;
 #endif
     usable[n_usable++] = &path_portable;
-    return PyModule_Create(&definition);
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddFunctions(module, searcher_functions) < 0) Py_CLEAR(module);
+    return module;
 }

@@ -176,4 +176,8 @@ static TARGET ptrdiff_t advance(const Flock *f, const Landscape *land, uint64_t 
     return failures;
 }
 
-const Path PATH = {NAME, draw, evaluate, move, select_all, advance};
+#include "differential.h"
+#include "gaussian.h"
+
+const Path PATH = {
+    NAME, draw, evaluate, move, select_all, advance, sample, confine, adapt, vary, survive};
