@@ -55,6 +55,10 @@ class Axes(Memoising):
         return super().suits(context) and len(context.real) > 0 and plain
 
     @classmethod
+    def worth(cls, context: Context) -> float:
+        return context.thrift
+
+    @classmethod
     def most(cls, context: Context, step: int) -> float:
         return MOST_EACH * context.dim
 
@@ -100,7 +104,7 @@ class Axes(Memoising):
                 (other, np.where(half, other, self.base), np.where(half, self.base, other))
             )
             return len(self.points)
-        each = max(EACH, (count - 2) // context.dim)
+        each = max(min(int(EACH * context.haste), MOST_EACH), (count - 2) // context.dim)
         if self.passes == 0:
             shares = (np.arange(each) - 1 + self.uniform(context.dim, each)) / max(each - 2, 1)
             shares[:, 0], shares[:, -1] = 0, 1

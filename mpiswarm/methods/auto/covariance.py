@@ -53,7 +53,7 @@ class Covariance(Searcher):
     model: Saved[Quadratic]
     z: Saved[Array]
     unbounded: Saved[Array]
-    transformed: Saved[bool]  # whether any point of this generation was
+    overshoot: Saved[Array]  # of each point, beyond the mirrors
     hint: Saved[Array]  # the draw that the model suggests, if any
     size: Saved[float]
     generation: Saved[int]
@@ -74,12 +74,13 @@ class Covariance(Searcher):
             DISCRETE_SPREAD[0] + 1 / context.dim, DISCRETE_SPREAD[1]
         )
         self._most = context.width / 2
+        self._modelled = context.dim <= self.model_dim and context.haste == 1
         self._assembled = False  # this generation, of draws from earlier distributions too
-        self.gaussian = Gaussian(context.leader.x, context.width.copy(), diagonal=True)
+        self.gaussian = Gaussian(context.leader.x, context.width, diagonal=True)
         self.model = Quadratic(context.dim)
         self.z = np.empty((0, context.dim))
         self.unbounded = np.empty((0, context.dim))
-        self.transformed = False
+        self.overshoot = np.empty(0)
         self.hint = np.empty((0, context.dim))
         self.size = 0.0
         self.generation = 0
@@ -116,8 +117,7 @@ class Covariance(Searcher):
         if len(self.hint):
             self.z[0] = self.hint
         self.unbounded = self.gaussian.sample(self.z)
-        self.points = self._transform.inside(self.unbounded)
-        self.transformed = self.points is not self.unbounded
+        self.points, self.overshoot = self._transform.confined(self.unbounded)
         return size
 
     def draw(self) -> tuple[Array, Array]:
@@ -134,7 +134,7 @@ class Covariance(Searcher):
         order = self.arranged(notes)
         self.z, self.unbounded = (part[order] for part in np.hsplit(notes[:, 1:], 2))
         self.points, self._assembled = points[order], True
-        self.transformed = self._transform.inside(self.unbounded) is not self.unbounded
+        self.overshoot = self._transform.confined(self.unbounded)[1]
         self.hint = self.z[: int(notes[order[0], 0])].copy()
         return order
 
@@ -150,9 +150,9 @@ class Covariance(Searcher):
         merit = self.penalised(f, violation) if self._context.constrained else f
         order = merit.argsort(kind="stable")
         top, middle = merit.item(order[0]), merit.item(order[len(f) // 3])
-        if self.transformed and middle < math.inf:
+        if np.count_nonzero(self.overshoot) and middle < math.inf:
             # Without this a wide distribution drifts through mirror images of the box.
-            drift = self._transform.overshoot(self.unbounded) * min(DRIFT * (middle - top), HUGE)
+            drift = self.overshoot * min(DRIFT * (middle - top), HUGE)
             order = (merit + drift).argsort(kind="stable")
         if self._context.plan.polytope and middle < math.inf:
             # Points outside it were moved onto it, so only this draws the distribution in.
@@ -168,8 +168,7 @@ class Covariance(Searcher):
             self.update_with_hint(order)
         else:
             self.update(order)
-        modelled = self._context.dim <= self.model_dim and self.penalty == 0
-        if modelled and self.model.add(self.unbounded, merit):
+        if self._modelled and self.penalty == 0 and self.model.add(self.unbounded, merit):
             draw = self.model.guide(self.gaussian, self._transform)
             if draw is not None:
                 self.hint = draw[None]

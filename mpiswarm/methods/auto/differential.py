@@ -1,19 +1,33 @@
-"""A swarm moved along differences between its members' bests: Tanabe and Fukunaga's L-SHADE."""
+"""A swarm moved along differences between its members, adapted by its rate of success.
+
+After Stanovov and Semenkin's L-SRTDE, but with no generations: each trial is judged against the
+score that its parent had, so any number may be under way, and come back in any order.
+"""
 
 import math
 
 import numpy as np
 
+from ...swarm import kernel
+from ...swarm.twin.differential import NOTE, TRIAL_DRAWS, Population
 from ..saved import Saved
-from .searcher import HUGE, LARGEST, RESOLVED, TINY, Array, Context, Searcher, whole_steps
+from .searcher import LARGEST, RESOLVED, Array, Context, Searcher, whole_steps
 
-MEMORY = 5  # generations whose successful coefficients are remembered
-ELITE = 0.15  # the share of members that attract the others
 FEWEST = 12  # members
-MEMBERS_A_VARIABLE, GENERATIONS = 18, 200  # the paper's first size, if the budget leaves so many
-ALLOWANCE, DOUBLINGS = 5000.0, 20  # evaluations a variable for the first episode; later ones double
-FIRST_MEMORY = (0.5, 0.8)  # step length and crossover rate, as in Brest and others' jSO
-LENGTH_SPREAD, RATE_SPREAD = 0.1, 0.35  # the paper's Cauchy scale, and a width with its deviation
+MEMBERS_A_VARIABLE, GENERATIONS = 20, 300  # the paper's first size, if the budget leaves so many
+ALLOWANCE, DOUBLINGS = (
+    10_000.0,
+    20,
+)  # evaluations a variable for the first episode; later ones double
+SHRINK_AT = 0.97  # of the members: dropping fewer at a time would cost more than it gains
+SHORTEST, LENGTH_RANGE, LENGTH_SLOPE = 0.4, 0.25, 5.0
+"""The step length with no success, what success adds to it, and how soon (the paper's)."""
+ELITE, ELITE_SLOPE = 0.7, 7.0  # the share that attracts with no success, and how fast it falls
+LENGTH_SPREAD, RATE_SPREAD = 0.07, 0.17  # widths with the deviations of the paper's normal draws
+BIAS = 0.35  # about the paper's exponential preference for good recent members
+RATE_LEARNING = 0.3  # the weight of a generation's successes in the crossover rate
+STRAY = 0.1  # of trials take any crossover rate, so that a distant one can be discovered
+NEAR = 0.2  # of trials approach a wall that they would cross, in case the optimum is on it
 LEVEL_DECAY, LEVEL_SHARE = 50, 0.7
 """E-folds over the allowance; the most members that it may excuse."""
 STALL, STALL_A_VARIABLE = 50, 2  # generations with no success that end an episode
@@ -21,176 +35,142 @@ SETTLED, ALIKE = 0.01, 1e-9  # the spread of values, against the lag; and that o
 
 
 class Differential(Searcher):
-    """Each member tries a step towards a good member, in some of its coordinates.
+    """It keeps the trials that succeeded last, and as many of the best ever. A recent member tries
+    a step towards a good one, in some of its coordinates: a bolder step while many succeed."""
 
-    The step length and the share of coordinates are drawn around values that lately worked.
-    """
-
-    pool: Saved[Array]  # the members, then as many former members
-    values: Saved[Array]
-    excess: Saved[Array]  # the members' violations
-    memory: Saved[Array]  # step length, crossover rate
-    tried: Saved[Array]
-    movers: Saved[Array]
-    names: Saved[Array]  # the members' first places, since they change places
-    turn: Saved[int]  # trials that were drawn singly
-    generation: Saved[int]
+    members: Saved[Array]  # the recent ones, then the best ones
+    scores: Saved[Array]
+    order: Saved[Array]  # of each half's rows, best first
+    oldest: Saved[int]
+    notes: Saved[Array]  # of the trials
+    success: Saved[float]  # the share of trials that gain, over a generation or so
+    rate: Saved[float]  # of crossover
     founders: Saved[int]  # members at the start
-    allowance: Saved[float]  # evaluations over which the swarm shrinks
+    allowance: Saved[float]  # its evaluations over which the swarm shrinks, at most
+    horizon: Saved[float]  # and the run's
     spent: Saved[int]
-    successes: Saved[int]
-    waited: Saved[int]
+    waited: Saved[float]  # generations since a success
     level: Saved[float]  # violations up to here count as none
 
     waits = False
 
     def __init__(self, context: Context, number: int, portion: float) -> None:
         super().__init__(context, number, portion)
-        self.pool = np.empty((0, context.dim))
-        self.values = np.empty(0)
-        self.excess = np.empty(0)
-        self.memory = np.empty((MEMORY, 2))
-        self.tried = np.empty((0, 2))
-        self.movers = self.names = np.empty(0, dtype=np.int64)
-        self.turn = 0
-        self.generation = 0
-        self.founders = 0
-        self.allowance = 0.0
-        self.spent = 0
-        self.successes = 0
-        self.waited = 0
-        self.level = 0.0
+        self._kernel = kernel.current()
+        self._box = np.array((context.low, context.high))
+        self.members = np.empty((0, context.dim))
+        self.scores = np.empty((0, 2))
+        self.order = np.empty((2, 0), dtype=np.int64)
+        self.notes = np.empty((0, NOTE))
+        self.oldest = self.founders = self.spent = 0
+        self.success = self.rate = self.allowance = self.horizon = self.waited = self.level = 0.0
+
+    @property
+    def population(self) -> Population:
+        return self.members, self.scores, self.order, self.level
 
     def begin(self, count: int) -> None:
         context = self._context
-        self.allowance = max(
-            1.0, min(self.prospect(), ALLOWANCE * context.dim * 2 ** min(self.episodes, DOUBLINGS))
-        )
-        size = min(
-            self.allowance / GENERATIONS, MEMBERS_A_VARIABLE * context.dim, LARGEST / context.dim
-        )
-        members = self.anywhere(whole_steps(max(size, FEWEST), count))
-        self.founders, self.spent = len(members), 0
-        self.pool, self.names = np.concatenate((members, members)), np.arange(len(members))
-        self.values = np.full(len(members), math.inf)
-        self.excess = np.full(len(members), math.inf)
-        self.memory[:] = FIRST_MEMORY
-        self.generation = self.successes = self.waited = 0
-        self.level = 0.0
+        self.allowance = ALLOWANCE * context.dim * 2 ** min(self.episodes, DOUBLINGS)
+        self.horizon = float(context.left)
+        affordable = min(self.prospect(), self.allowance) / GENERATIONS
+        size = min(affordable, MEMBERS_A_VARIABLE * context.dim, LARGEST / context.dim)
+        self.founders = max(round(size), FEWEST)
+        self.oldest = self.spent = 0
+        self.success, self.rate, self.waited, self.level = 0.5, 1.0, 0.0, 0.0
 
     def propose(self, count: int) -> int:
-        members = len(self.values)
-        if self.generation == 0:
-            self.points = self.pool[:members].copy()
+        if self.spent:
+            self.vary(count)
         else:
-            first = int(self.movers[-1]) + 1 if len(self.movers) else 0
-            self.vary(np.arange(first, first + whole_steps(members, count)) % members)
+            self.points = self.anywhere(count * math.ceil(self.founders / count))
         return len(self.points)
 
     def draw(self) -> tuple[Array, Array]:
-        """The note has the name of the member whose turn it is, and the trial's coefficients."""
-        self.turn += 1
-        mover = self.names.argsort()[[self.turn % len(self.names)]]
-        if self.generation == 0:
-            return self.anywhere(1)[0], np.append(self.names[mover], FIRST_MEMORY)
-        self.vary(mover)
-        return self.points[0], np.append(self.names[mover], self.tried[0])
+        """A random point has no parent, so it never succeeds."""
+        if not self.spent:
+            return self.anywhere(1)[0], np.full(NOTE, math.nan)
+        self.vary(1)
+        return self.points[0], self.notes[0]
 
     def wanted(self, count: int) -> int:
-        return len(self.values)
+        return min(count, FEWEST) if self.spent else self.founders
 
     def assemble(self, points: Array, notes: Array) -> Array:
-        """Of two trials for one member, the better comes last and so stays. A trial whose member
-        has been dropped competes with the worst one."""
-        self.points, self.tried = points[::-1].copy(), notes[::-1, 1:].copy()
-        if self.generation == 0:
-            self.pool = np.concatenate((self.points, self.points))
-        places = np.full(self.founders, self.order()[-1])
-        places[self.names] = np.arange(len(self.names))
-        self.movers = places[notes[::-1, 0].astype(int)]
-        return np.arange(len(points))[::-1]
+        self.points, self.notes = points.copy(), notes.copy()
+        return np.arange(len(points))
 
-    def vary(self, movers: Array) -> None:
-        """Make a trial for each of these members."""
-        context, members, size = self._context, len(self.values), len(movers)
-        self.movers = movers
-        u = self.uniform(7, size)
-        self.tried = self.memory[(u[0] * MEMORY).astype(int)]
-        length, rate = self.tried.T
-        cut = np.arctan(
-            -1 / LENGTH_SPREAD * length
-        )  # a Cauchy draw, on condition that it is positive
-        length[:] = np.minimum(length + LENGTH_SPREAD * np.tan(cut + (math.pi / 2 - cut) * u[1]), 1)
-        rate[:] = np.minimum(np.maximum(rate + RATE_SPREAD * (u[2] - 0.5), 0), 1)
-
-        order = self.order()
-        x = self.pool[self.movers]
-        step = self.pool[order[(u[3] * max(2, ELITE * members)).astype(int)]] - x
-        step += self.pool[(self.movers + 1 + (u[4] * (members - 1)).astype(int)) % members]
-        step -= self.pool[(u[5] * len(self.pool)).astype(int)]
-        changed = self.uniform(size, context.dim) < rate[:, None]
-        changed[np.arange(size), (u[6] * context.dim).astype(int)] = True
-        step *= changed * length[:, None]
-        step += x
-        inside = context.clip(step.copy())
-        self.points = np.where(inside == step, inside, x + (inside - x) / 2)
+    def vary(self, count: int) -> None:
+        """Lay out so many trials."""
+        dim, success = self._context.dim, self.success
+        length = SHORTEST + LENGTH_RANGE * math.tanh(LENGTH_SLOPE * success)
+        elite = max(ELITE * math.exp(-ELITE_SLOPE * success), 4 / len(self.members))
+        variation = (
+            self._box,
+            length,
+            LENGTH_SPREAD,
+            self.rate,
+            RATE_SPREAD,
+            STRAY,
+            elite,
+            BIAS,
+            NEAR,
+        )
+        self.points, self.notes = np.empty((count, dim)), np.empty((count, NOTE))
+        u = self.uniform(count, TRIAL_DRAWS + dim)
+        self._kernel.vary(self.population, variation, u, self.points, self.notes)
 
     def learn(self, f: Array, violation: Array) -> bool:
-        self.generation += 1
-        if self.generation == 1:
-            self.values, self.excess = f.copy(), violation.copy()
-            self.movers = self.movers[:0]
-            self.level = float(np.nan_to_num(np.sort(violation)[len(f) // 5], posinf=0))
-            return True
-        members = len(self.values)
-        for start in range(0, len(f), members):  # a large step gives a member several tries
-            self.select(slice(start, start + members), f, violation)
-        if self.level > 0:  # Takahama and Sakai's falling epsilon level
-            self.level *= math.exp(-LEVEL_DECAY * len(f) / self.allowance)
-            self.level = min(self.level, float(np.sort(self.excess)[int(LEVEL_SHARE * members)]))
+        before, size = self.spent, len(self.members) // 2
         self.spent += len(f)
-        self.shrink()
-        self.waited += 1
-        if self.waited > STALL + STALL_A_VARIABLE * self._context.dim:
+        if not before:
+            self.found_swarm(f, violation)
+            return True
+        self.oldest, successes, rates, squares = self._kernel.survive(
+            self.population, self.oldest, self.points, f, violation, self.notes
+        )
+        part = min(len(f) / size, 1.0)  # of a generation
+        self.success += part * (successes / len(f) - self.success)
+        if rates > 0:
+            self.rate += part * RATE_LEARNING * (squares / rates - self.rate)
+        self.waited = 0.0 if successes else self.waited + part
+        return before // size == self.spent // size or self.review()
+
+    def found_swarm(self, f: Array, violation: Array) -> None:
+        self.level = float(np.nan_to_num(np.sort(violation)[len(f) // 5], posinf=0))
+        self.members = np.tile(self.points, (2, 1))
+        self.scores = np.tile(np.column_stack((violation, f)), (2, 1))
+        self.arrange(self.founders)
+
+    def arrange(self, size: int) -> None:
+        """Sort each half, and keep so many of its best. The recent ones keep their turns."""
+        half = len(self.members) // 2
+        violation, f = self.scores.T.reshape(2, 2, half)
+        self.order = np.lexsort((f, np.maximum(violation, self.level)))
+        self.order[1] += half
+        if size < half:
+            recent = self.order[0, :size]
+            turns = ((recent - self.oldest) % half).argsort()
+            kept = np.concatenate((recent[turns], self.order[1, :size]))
+            self.members, self.scores, self.oldest = self.members[kept], self.scores[kept], 0
+            self.order = np.array((turns.argsort(), np.arange(size, 2 * size)))
+
+    def review(self) -> bool:
+        """Shrink evenly over the allowance or the rest of the run, and say whether to go on."""
+        context, size = self._context, len(self.members) // 2
+        progress = max(self.spent / self.allowance, 1 - context.left / self.horizon)
+        wanted = max(round(self.founders * (1 - progress)), FEWEST)
+        if self.level > 0:  # Takahama and Sakai's falling epsilon level
+            self.level *= math.exp(-LEVEL_DECAY / self.founders * size / GENERATIONS)
+            self.level = min(
+                self.level, np.sort(self.scores[size:, 0]).item(int(LEVEL_SHARE * size))
+            )
+            self.arrange(wanted)
+        elif wanted < SHRINK_AT * size:
+            self.arrange(wanted)
+        if self.waited > STALL + STALL_A_VARIABLE * context.dim:
             return False
-        top = float(self.values.min())
-        spread = float(self.values.max()) - top
-        settled = spread <= max(RESOLVED * abs(top), SETTLED * self.behind())
-        return not (settled and self.excess.max() <= self.excess.min() * (1 + ALIKE))
-
-    def shrink(self) -> None:
-        """Drop the worst members, so that the swarm's size falls evenly over its allowance."""
-        members = len(self.values)
-        wanted = max(round(self.founders * (1 - self.spent / self.allowance)), FEWEST)
-        if wanted < members:
-            kept = self.order()[:wanted]
-            self.pool = self.pool[np.concatenate((kept, kept + members))]
-            self.values, self.excess = self.values[kept], self.excess[kept]
-            self.names = self.names[kept]
-
-    def order(self) -> Array:
-        return np.lexsort((self.values, np.maximum(self.excess, self.level)))
-
-    def select(self, part: slice, f: Array, violation: Array) -> None:
-        """Let trials that are no worse replace their members, and remember what worked."""
-        movers = self.movers[part]
-        gain = self.values[movers] - f[part]
-        if self._context.constrained:
-            relief = np.maximum(self.excess[movers], self.level)
-            relief -= np.maximum(violation[part], self.level)
-            gain = np.where(relief == 0, gain, relief)
-        kept = np.flatnonzero(gain >= 0)
-        winners = movers[kept]
-        self.pool[winners + len(self.values)] = self.pool[winners]
-        self.pool[winners] = self.points[part][kept]
-        self.values[winners] = f[part][kept]
-        self.excess[winners] = violation[part][kept]
-        weights = np.minimum(gain[kept], HUGE)
-        if len(kept) and (most := weights.max()) > 0:
-            weights /= most
-            length, rate = self.tried[part][kept].T
-            pull = weights * length
-            learnt = pull.dot(length) / (pull.sum() + TINY), weights.dot(rate) / weights.sum()
-            self.memory[self.successes % MEMORY] = learnt
-            self.successes += 1
-            self.waited = 0
+        best = self.order[1]
+        (least, top), (most, bottom) = self.scores[best[0]].tolist(), self.scores[best[-1]].tolist()
+        settled = abs(bottom - top) <= max(RESOLVED * abs(top), SETTLED * self.behind())
+        return not (settled and abs(most - least) <= least * ALIKE)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...swarm import kernel
 from ..saved import Saved
 from .searcher import Array
 
@@ -19,17 +20,21 @@ LONGEST_LATE = 2.5  # the most that an old point counts as, in lengths of a norm
 
 
 class Rates(NamedTuple):
+    """As the kernel's `adapt` takes them."""
+
     parents: Array  # recombination weights of the better half
     shape: Array  # each rank's weight in the update of the factor, then that of the path
     keep: float  # of the old factor
-    mass: float  # the effective number of parents
-    step_path: float
-    shape_path: float
-    damping: float
+    step_keep: float  # of the old path that sets sigma, and the new move's weight in it
+    step_gain: float
+    shape_keep: float  # likewise for the path that shapes the factor
+    shape_gain: float
+    longest: float  # mean square of the first path, above which sigma is still catching up
 
 
 @functools.lru_cache(maxsize=64)
-def rates(size: int, dim: int, diagonal: bool) -> Rates:
+def rates(size: int, dim: int, diagonal: bool) -> tuple[Rates, float]:
+    """Also returns how fast sigma follows the length of its path."""
     raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
     good, bad = raw[: size // 2], np.minimum(raw[size // 2 :], 0)
     mass = float(good.sum() ** 2 / (good @ good))
@@ -48,7 +53,8 @@ def rates(size: int, dim: int, diagonal: bool) -> Rates:
     damping = 1 + step_path + 2 * max(0, math.sqrt((mass - 1) / (dim + 1)) - 1)
     shape_path = min(1.0, PATH_GAIN * math.sqrt(mass * rank_one))
     keep = 1 - float(shape.sum()) / 2
-    return Rates(parents, shape / 2, keep, mass, step_path, shape_path, damping)
+    step, turn = ((1 - c, math.sqrt(c * (2 - c) * mass)) for c in (step_path, shape_path))
+    return Rates(parents, shape / 2, keep, *step, *turn, 2 + 4 / (dim + 1)), step_path / damping
 
 
 class Gaussian:
@@ -57,23 +63,20 @@ class Gaussian:
     mean: Saved[Array]
     sigma: Saved[float]
     factor: Saved[Array]
-    step_path: Saved[Array]
-    shape_path: Saved[Array]
+    paths: Saved[Array]  # the evolution paths of sigma and of the factor
 
     def __init__(self, mean: Array, scale: Array, diagonal: bool) -> None:
-        self.mean = mean
+        self._kernel = kernel.current()
+        dim = len(mean)
+        self._expected = 1 - 1 / (4 * dim) + 1 / (21 * dim**2)  # root mean square of a draw
+        self.mean = mean.copy()
         self.sigma = 1.0
-        self.factor = scale if diagonal else np.diag(scale)
-        self.step_path = np.zeros(len(mean))
-        self.shape_path = np.zeros(len(mean))
-
-    def steps(self, z: Array) -> Array:
-        return z * self.factor if self.factor.ndim == 1 else z.dot(self.factor)
+        self.factor = scale.copy() if diagonal else np.diag(scale)
+        self.paths = np.zeros((2, dim))
 
     def sample(self, z: Array) -> Array:
-        points = self.steps(z)
-        points *= self.sigma
-        points += self.mean
+        points = np.empty(z.shape)
+        self._kernel.sample(self.mean, self.sigma, self.factor, z, points)
         return points
 
     def deviations(self) -> Array:
@@ -112,41 +115,14 @@ class Gaussian:
     def update(self, z: Array, order: Array, points: Array | None = None) -> None:
         """Learn from the draws `z`, given their order from best to worst. Draws from earlier
         distributions come with the `points` that they gave."""
-        size, dim = z.shape
-        diagonal = self.factor.ndim == 1
-        rate = rates(size, dim, diagonal)
-        half = len(rate.parents)
-        ranked = np.empty((size + 1, dim))
-        z.take(order, axis=0, out=ranked[:size], mode="clip")
+        rate, pace = rates(*z.shape, self.factor.ndim == 1)
         if points is not None:
             # A good point counts from where the mean is now, or the step would be made twice, and
             # its length is bounded like an injected one's (Hansen 2011). A bad one counts as it was
             # drawn: seen from here, it lies behind, and would narrow the way ahead.
-            good = self.draws(points[order[:half]])
+            z, parents = z.copy(), order[: len(rate.parents)]
+            good = self.draws(points[parents])
             lengths = np.sqrt((good * good).mean(axis=1, keepdims=True))
-            ranked[:half] = good / np.maximum(lengths / LONGEST_LATE, 1)
-        move = rate.parents.dot(ranked[:half])
-        self.mean = self.mean + self.sigma * self.steps(move)
-
-        c = rate.step_path
-        self.step_path = (1 - c) * self.step_path + math.sqrt(c * (2 - c) * rate.mass) * move
-        length = math.sqrt(self.step_path.dot(self.step_path) / dim)
-        expected = 1 - 1 / (4 * dim) + 1 / (21 * dim**2)
-        self.sigma *= math.exp(min(1.0, c / rate.damping * (length / expected - 1)))
-
-        c = rate.shape_path
-        self.shape_path *= 1 - c
-        if length**2 < 2 + 4 / (dim + 1):  # otherwise sigma is still catching up
-            self.shape_path += math.sqrt(c * (2 - c) * rate.mass) * move
-        ranked[size] = self.shape_path
-
-        # A bad step counts by its direction alone, which bounds the shrinking along it.
-        weights = rate.shape.copy()
-        bad = ranked[half:size]
-        weights[half:size] *= dim / (bad * bad).sum(axis=1)
-        if diagonal:
-            self.factor *= np.exp(weights.dot(ranked * ranked) + (rate.keep - 1))
-        else:
-            change = (ranked.T * weights).dot(ranked.dot(self.factor))
-            self.factor *= rate.keep
-            self.factor += change
+            z[parents] = good / np.maximum(lengths / LONGEST_LATE, 1)
+        square = self._kernel.adapt(self.mean, self.sigma, self.factor, self.paths, rate, z, order)
+        self.sigma *= math.exp(min(1.0, pace * (math.sqrt(square) / self._expected - 1)))

@@ -66,7 +66,7 @@ class Auto(Method):
         self.shares = Shares(weights, delays, context.dim, greedy=plan.options["exchange"])
         self.kind_of = placement.roster(kinds, plan.swarms)
         self.by_kind = placement.by_kind(self.kind_of, self.budget, context.dim)
-        self.slots = placement.slots(plan.swarms, plan.particles, context.dim)
+        self.slots = placement.slots(plan.swarms, plan.particles, context)
         most = [kind.searcher.most(context, self.total) for kind in kinds]
         self.most = [max(points * self.slots / self.total, 1) for points in most]
         self.searchers = {}
@@ -202,7 +202,7 @@ class Auto(Method):
         self.shares.reprice(spent, priority)
         if steps:
             self.shares.review(spent.tolist(), gains.tolist())
-        length = min(max(step // ROUND_GROWTH, 1), LONGEST_ROUND)
+        length = min(max(int(step * self.context.haste) // ROUND_GROWTH, 1), LONGEST_ROUND)
         self.first, self.last = step + 1, step + length
         slot = self.total // self.slots
         self.loads[:] = 0

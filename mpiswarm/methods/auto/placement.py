@@ -38,7 +38,7 @@ WIDE_BUDGET = 10_000  # evaluations a dimension for each wide searcher, so that 
 SLOT, LARGE_SLOT, LARGE_DIM = 16, 32, 30
 """A small generation of CMA-ES; and above so many variables."""
 STEP, SHORT_RUN = 8, 2000  # the smallest step; it doubles at so many evaluations a variable
-MOST_STEPS = 8000  # a longer run gets larger steps, which cost less time and learn no worse
+STEPS = 750  # a longer run gets larger steps, which cost less time and learn no worse
 LONG_RUN, LONG_STEP, LARGEST_STEPS = 500_000, 128, 16  # from there, a step for each; up to so many
 SWARMS, LONG_SWARMS = 4, 8
 SWARM_BUDGET = 125_000  # evaluations that make a swarm on each rank worth its restarts
@@ -50,7 +50,7 @@ def sizes(
 ) -> tuple[int, int]:
     """The swarm count and size, where the user has left them open."""
     evaluations = SHORT_RUN * dim if budget is None else budget
-    large = evaluations >= LONG_RUN
+    large, given = evaluations >= LONG_RUN, budget is not None
     if swarms is None:
         budget = budget and budget // FILLING + 1
         swarms = LONG_SWARMS if large else SWARMS
@@ -60,16 +60,21 @@ def sizes(
         # Small steps learn most from each evaluation; large ones cost the least time.
         if large:
             step = LONG_STEP * min(round(evaluations / LONG_RUN), LARGEST_STEPS)
+        elif given and (parts := evaluations // (LARGE_SLOT * STEPS)):
+            step = min(LARGE_SLOT * parts, LONG_STEP)
         else:
-            doubled = evaluations >= SHORT_RUN * dim or dim > LARGE_DIM
-            step = STEP * max(1 + doubled, evaluations // (STEP * MOST_STEPS))
+            step = STEP * (1 + (evaluations >= SHORT_RUN * dim or dim > LARGE_DIM))
         particles = filling(math.ceil(step / swarms), swarms, ranks, budget)
     return swarms, particles
 
 
 def suited(kinds: tuple[Kind, ...], context: Context) -> list[Kind]:
     """The kinds that take part, with weights that add up to 1."""
-    kept = [kind for kind in kinds if kind.searcher.suits(context)]
+    kept = [
+        kind._replace(weight=kind.weight * kind.searcher.worth(context))
+        for kind in kinds
+        if kind.searcher.suits(context)
+    ]
     return [kind._replace(weight=kind.weight / sum(each.weight for each in kept)) for kind in kept]
 
 
@@ -89,8 +94,9 @@ def by_kind(kind_of: list[int], budget: float, dim: int) -> list[list[int]]:
     return found
 
 
-def slots(swarms: int, particles: int, dim: int) -> int:
+def slots(swarms: int, particles: int, context: Context) -> int:
     """Into how many equal parts a step is split. Each is at least one small generation."""
     total = swarms * particles
-    most = min(total // (SLOT if dim <= LARGE_DIM else LARGE_SLOT), 2 * max(swarms, 8))
+    slot = LARGE_SLOT if context.dim > LARGE_DIM or context.haste > 1 else SLOT
+    most = min(total // slot, 2 * max(swarms, 8))
     return max(n for n in range(1, max(most, 1) + 1) if total % n == 0)

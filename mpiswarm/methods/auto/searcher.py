@@ -22,6 +22,10 @@ HUGE, TINY = 1e300, 1e-300  # bounds that keep sums and quotients finite
 RESOLVED = 1e-13  # of a value: a smaller difference is the rounding of a few hundred operations
 ULP, SPECK = 1e-15, 1e-24  # of a coordinate, and of its range: smaller moves change nothing
 HOPELESS = 0.02  # an episode whose progress is under this share of its lag behind the leader ends
+AMPLE = 30_000
+"""A larger budget means a cheap objective, whose evaluations are not worth a model's time. `haste`
+is how many times larger it is: the clock never decides, so that the bits do not depend on it."""
+LEAST_THRIFT = 0.02  # which still leaves an urgent searcher a good part of the run
 
 
 class Best:
@@ -60,6 +64,8 @@ class Context:
         self.plan = plan
         self.leader = Best(plan.low + self.width / 2)
         self.left = math.inf  # evaluations, as of the last meeting
+        self.haste = max(plan.most_evals / AMPLE, 1.0) if plan.most_evals < math.inf else 1.0
+        self.thrift = max(self.haste**-2, LEAST_THRIFT)  # the `worth` of a costly searcher
 
     def scale(self, x: Array) -> Array:
         """The width to search around a good point: the box's, unless x0 shows a finer scale."""
@@ -124,6 +130,11 @@ class Searcher:
     def suits(cls, context: Context) -> bool:
         """Whether it takes part in a run."""
         return not context.plan.noisy
+
+    @classmethod
+    def worth(cls, context: Context) -> float:
+        """The share of its usual weight that it has in a run."""
+        return 1.0
 
     @classmethod
     def most(cls, context: Context, step: int) -> float:

@@ -60,6 +60,11 @@ class Sqp(Searcher):
         return super().suits(context) and 0 < len(context.real) <= DENSE_DIM
 
     @classmethod
+    def worth(cls, context: Context) -> float:
+        """No other searcher can make use of constraints' values, or of residuals."""
+        return 1.0 if context.constrained or context.plan.residuals else context.thrift
+
+    @classmethod
     def most(cls, context: Context, step: int) -> float:
         size = len(context.real) + 1
         return min(max(STEP_SHARE * step, size), CLUSTERS * size) + 2 * FEWEST_TRIALS

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...swarm import kernel
 from .searcher import Array, Context
 
 MARGIN = 0.03  # of each variable's range
@@ -18,32 +19,20 @@ class BoundTransform:
         self.margin = MARGIN * context.width
         self.centre = context.low + context.width / 2
         self.inner = context.width / 2 - self.margin
-        self.outer = context.width / 2 + self.margin
-        self.table = np.array((context.low, context.high, self.margin, self.outer))
+        outer = context.width / 2 + self.margin
+        self._table = np.array(
+            (context.low, context.high, self.centre, self.margin, self.inner, outer)
+        )
+        self._confine = kernel.current().confine
+
+    def confined(self, points: Array) -> tuple[Array, Array]:
+        """Rows of points in the box, the same array if none is near a wall; and each one's squared
+        distance beyond the first mirrors, in shares of the range."""
+        moved, overshoot = np.empty(points.shape), np.empty(len(points))
+        return moved if self._confine(self._table, points, moved, overshoot) else points, overshoot
 
     def inside(self, points: Array) -> Array:
-        """The points in the box; the same array if none is near a wall."""
-        offsets = points - self.centre
-        where = (~(np.abs(offsets) <= self.inner)).ravel().nonzero()[0]
-        if len(where) == 0:
-            return points
-        low, high, margin, outer = self.table.take(where % len(self.centre), axis=1)
-        offset = offsets.take(where)
-        offset -= 4 * outer * np.rint(offset / (4 * outer))
-        depth = np.abs(np.abs(offset) - outer)  # from the nearest mirror
-        gap = np.where(depth < 2 * margin, depth * depth / (4 * margin), depth - margin)
-        moved = points.copy()
-        moved.put(where, np.fmin(np.fmax(np.where(offset > 0, high - gap, low + gap), low), high))
-        return moved
-
-    def overshoot(self, points: Array) -> Array:
-        """Each point's squared distance beyond the first mirrors, in shares of the range."""
-        beyond = points - self.centre
-        np.abs(beyond, out=beyond)
-        beyond -= self.outer
-        np.maximum(beyond, 0, out=beyond)
-        beyond /= self.context.width
-        return np.einsum("ij,ij->i", beyond, beyond)
+        return self.confined(points)[0]
 
     def straighten(self, points: Array, around: Array) -> Array:
         """Transform only the coordinates in which `around` is clear of the walls."""

@@ -216,7 +216,7 @@ class Walk(Searcher):
         self.z, self.walks, self.generation = np.empty((0, self._dim)), 0, 0
 
     def _start(self, x: Array, spread: float, size: int) -> None:
-        self.gaussian = Gaussian(x.copy(), spread * self._width, self._dim > FULL_DIM)
+        self.gaussian = Gaussian(x, spread * self._width, self._dim > FULL_DIM)
         self.rows, self.size, self.generation = np.empty((0, 2 + self._dim)), size, 1
         self.waited, self.lag, self.gained, self.most = 0, math.inf, 0.0, 0.0
 
