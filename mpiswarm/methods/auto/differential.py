@@ -14,7 +14,7 @@ from ..saved import Saved
 from .searcher import LARGEST, RESOLVED, Array, Context, Searcher, whole_steps
 
 FEWEST = 12  # members
-MEMBERS_A_VARIABLE, GENERATIONS = 20, 300  # the paper's first size, if the budget leaves so many
+MEMBERS, GENERATIONS = 75, 200  # the first size over the root of D, if the budget leaves so many
 ALLOWANCE, DOUBLINGS = (
     10_000.0,
     20,
@@ -25,9 +25,12 @@ SHORTEST, LENGTH_RANGE, LENGTH_SLOPE = 0.4, 0.25, 5.0
 ELITE, ELITE_SLOPE = 0.7, 7.0  # the share that attracts with no success, and how fast it falls
 LENGTH_SPREAD, RATE_SPREAD = 0.07, 0.17  # widths with the deviations of the paper's normal draws
 BIAS = 0.35  # about the paper's exponential preference for good recent members
-RATE_LEARNING = 0.3  # the weight of a generation's successes in the crossover rate
+RATE_LEARNING = 0.15  # the weight of a generation's successes in the crossover rate
 STRAY = 0.1  # of trials take any crossover rate, so that a distant one can be discovered
-NEAR = 0.2  # of trials approach a wall that they would cross, in case the optimum is on it
+NEAR, ROAMING = 0.5, 100
+"""The share of trials that approach a wall rather than go anywhere, in case the optimum is on it;
+and the first generations, in which going anywhere explores better."""
+JOLTED, JOLT = 0.2, 0.14  # of the coordinates that are not crossed, and how far (as in RDEx)
 LEVEL_DECAY, LEVEL_SHARE = 50, 0.7
 """E-folds over the allowance; the most members that it may excuse."""
 STALL, STALL_A_VARIABLE = 50, 2  # generations with no success that end an episode
@@ -74,7 +77,7 @@ class Differential(Searcher):
         self.allowance = ALLOWANCE * context.dim * 2 ** min(self.episodes, DOUBLINGS)
         self.horizon = float(context.left)
         affordable = min(self.prospect(), self.allowance) / GENERATIONS
-        size = min(affordable, MEMBERS_A_VARIABLE * context.dim, LARGEST / context.dim)
+        size = min(affordable, MEMBERS * math.sqrt(context.dim), LARGEST / context.dim)
         self.founders = max(round(size), FEWEST)
         self.oldest = self.spent = 0
         self.success, self.rate, self.waited, self.level = 0.5, 1.0, 0.0, 0.0
@@ -105,17 +108,9 @@ class Differential(Searcher):
         dim, success = self._context.dim, self.success
         length = SHORTEST + LENGTH_RANGE * math.tanh(LENGTH_SLOPE * success)
         elite = max(ELITE * math.exp(-ELITE_SLOPE * success), 4 / len(self.members))
-        variation = (
-            self._box,
-            length,
-            LENGTH_SPREAD,
-            self.rate,
-            RATE_SPREAD,
-            STRAY,
-            elite,
-            BIAS,
-            NEAR,
-        )
+        near = NEAR * min(self.spent / (ROAMING * self.founders), 1) ** 2
+        lengths, rates = (length, LENGTH_SPREAD), (self.rate, RATE_SPREAD, STRAY)
+        variation = self._box, *lengths, *rates, elite, BIAS, near, JOLTED, JOLT
         self.points, self.notes = np.empty((count, dim)), np.empty((count, NOTE))
         u = self.uniform(count, TRIAL_DRAWS + dim)
         self._kernel.vary(self.population, variation, u, self.points, self.notes)

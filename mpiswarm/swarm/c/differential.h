@@ -16,11 +16,15 @@ INLINE ptrdiff_t pick(double share, ptrdiff_t among) {
     return place >= 0 && place < among ? (ptrdiff_t)place : among - 1;
 }
 
+/* A second uniform number, from the later digits of one. */
+INLINE double spare(double u) { return u * SPARE_DIGITS - (int32_t)(u * SPARE_DIGITS); }
+
 static TARGET void vary(const Population *p, const Variation *v, const double *u,
                         double *restrict out, double *restrict notes, ptrdiff_t n) {
     const ptrdiff_t size = p->size, dim = p->dim;
     const double *low = v->box, *high = low + dim;
     const int64_t *recent = p->order, *best = recent + size;
+    const double *top = p->x + best[0] * dim;
     for (ptrdiff_t i = 0; i < n; i++, u += TRIAL_DRAWS + dim, out += dim, notes += NOTE) {
         const ptrdiff_t parent = pick(u[0], size), sure = pick(u[4], dim);
         const double square = u[2] * u[2];
@@ -31,16 +35,20 @@ static TARGET void vary(const Population *p, const Variation *v, const double *u
         const double *tail = p->x + (size + pick(u[3], size)) * dim;
         const double length = v->length + v->length_spread * (u[5] - 0.5);
         const double rate = u[6] < v->stray ? u[7] : v->rate + v->rate_spread * (u[7] - 0.5);
+        const double jolted = v->jolted, jolt = v->jolt, stretch = 2 / jolted;
         int64_t crossed = 0, outside = 0;
         for (ptrdiff_t j = 0; j < dim; j++) {
             const int64_t taken = (chance[j] < rate) | (j == sure);
-            out[j] = x[j] + (taken ? length : 0) * ((guide[j] - x[j]) + (head[j] - tail[j]));
+            const double share = spare(chance[j]), t = share * stretch - 1;
+            const double step = length * ((guide[j] - x[j]) + (head[j] - tail[j]));
+            const double jump = jolt * (top[j] - tail[j]) * t / (JOLT_EDGE - t * t);
+            out[j] = x[j] + (taken ? step : share < jolted ? jump : 0);
             crossed += taken;
             outside |= !((out[j] >= low[j]) & (out[j] <= high[j]));
         }
         for (ptrdiff_t j = 0; outside && j < dim; j++) {
             if (out[j] >= low[j] && out[j] <= high[j]) continue;
-            const double scaled = chance[j] * SPARE_DIGITS, share = scaled - (int64_t)scaled;
+            const double share = spare(spare(chance[j]));
             const double anywhere = low[j] + (high[j] - low[j]) * share;
             const double halfway = x[j] + ((out[j] < low[j] ? low[j] : high[j]) - x[j]) * 0.5;
             out[j] = u[8] < v->near ? halfway : anywhere < high[j] ? anywhere : high[j];

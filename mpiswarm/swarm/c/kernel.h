@@ -66,7 +66,7 @@ typedef struct {
 
 typedef struct {
     const double *box;
-    double length, length_spread, rate, rate_spread, stray, elite, bias, near;
+    double length, length_spread, rate, rate_spread, stray, elite, bias, near, jolted, jolt;
 } Variation;
 
 typedef struct {
@@ -74,8 +74,9 @@ typedef struct {
     double rates, squares;
 } Outcome;
 
-enum { TRIAL_DRAWS = 9, CROSSED = 2, NOTE = 3 }; /* these and the next two: twin/differential.py */
-#define SPARE_DIGITS 0x1p20
+enum { TRIAL_DRAWS = 9, CROSSED = 2, NOTE = 3 }; /* these and the next three: twin/differential.py */
+#define SPARE_DIGITS 0x1p16
+#define JOLT_EDGE 1.0001
 #define MOST_GAIN 1e290
 
 typedef struct {

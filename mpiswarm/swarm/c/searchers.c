@@ -110,9 +110,10 @@ static PyObject *py_vary(PyObject *module, PyObject *args) {
     Variation v;
     Loans loans = {.count = 0};
     Py_ssize_t n;
-    if (!PyArg_ParseTuple(args, "O&(OOOd)(Odddddddd)OOO", find_path, &path, &x, &score, &order,
+    if (!PyArg_ParseTuple(args, "O&(OOOd)(Odddddddddd)OOO", find_path, &path, &x, &score, &order,
                           &p.level, &box, &v.length, &v.length_spread, &v.rate, &v.rate_spread,
-                          &v.stray, &v.elite, &v.bias, &v.near, &draws, &points, &table))
+                          &v.stray, &v.elite, &v.bias, &v.near, &v.jolted, &v.jolt, &draws, &points,
+                          &table))
         return NULL;
     read_population(&loans, x, score, order, &p);
     v.box = borrow_to_read(&loans, box, 2 * p.dim);

@@ -15,7 +15,8 @@ Population = tuple[Array, Array, Array, float]
 
 TRIAL_DRAWS = 9  # uniform numbers that a trial takes, before one for each coordinate
 NOTE = 3  # a trial's note has its parent's score, and the share of its coordinates that changed
-SPARE_DIGITS = 2.0**20  # a coordinate's draw is independent of its digits below this
+SPARE_DIGITS = 2.0**16  # a coordinate's draw is independent of its digits below this
+JOLT_EDGE = 1.0001  # t / (this - t²) is like a Cauchy draw for t in [-1, 1), and finite
 MOST_GAIN = 1e290  # keeps a sum of gains finite
 
 
@@ -37,10 +38,12 @@ def vary(
     A recent member moves towards one of the `elite` share of the best, and along the way from a
     best member to a recent one, which is likelier to be good the smaller the `bias`. It moves by
     `length` in the share `rate` of its coordinates, or in any share if the trial is a `stray`.
+    Of the others, the share `jolted` jump by about `jolt` times the best members' spread.
     Coordinates that leave the box are drawn anew, or in the share `near` stop halfway to the wall.
     """
     rows, score, (recent, best), _ = population
-    (low, high), length, length_spread, rate, rate_spread, stray, elite, bias, near = variation
+    (low, high), length, length_spread, rate, rate_spread, stray = variation[:6]
+    elite, bias, near, jolted, jolt = variation[6:]
     size, dim = len(recent), len(low)
     draws, chance = u[:, :TRIAL_DRAWS].T, u[:, TRIAL_DRAWS:]
     parent, square = pick(draws[0], size), draws[2] * draws[2]
@@ -50,8 +53,11 @@ def vary(
     lengths = length + length_spread * (draws[5] - 0.5)
     rates = np.where(draws[6] < stray, draws[7], rate + rate_spread * (draws[7] - 0.5))
     taken = (chance < rates[:, None]) | (np.arange(dim) == pick(draws[4], dim)[:, None])
-    trial = x + np.where(taken, lengths[:, None], 0) * ((guide - x) + (head - tail))
-    anywhere = np.minimum(low + (high - low) * (chance * SPARE_DIGITS % 1), high)
+    share = chance * SPARE_DIGITS % 1
+    t = share * (2 / jolted) - 1
+    jump = np.where(share < jolted, jolt * (rows[best[0]] - tail) * t / (JOLT_EDGE - t * t), 0)
+    trial = x + np.where(taken, lengths[:, None] * ((guide - x) + (head - tail)), jump)
+    anywhere = np.minimum(low + (high - low) * (share * SPARE_DIGITS % 1), high)
     halfway = x + (np.where(trial < low, low, high) - x) * 0.5
     again = np.where(draws[8, :, None] < near, halfway, anywhere)
     out[...] = np.where((trial >= low) & (trial <= high), trial, again)
