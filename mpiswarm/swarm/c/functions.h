@@ -10,20 +10,23 @@ INLINE void add_terms(int n, ptrdiff_t j, int function, const double *x, const d
     real z[GANG], term[GANG], wave[GANG];
     ALL z[g] = load(AT(x)) - load(AT(centre));
     ALL wave[g] = function == GRIEWANK ? z[g] * load(AT(table)) : z[g];
-    if (function == RASTRIGIN || function == ACKLEY || function == GRIEWANK) sine_squared(n, wave);
     ALL term[g] = z[g] * z[g];
     ALL {
-        real *lane = other + g % PARTS;
         if (function == QUARTIC) term[g] = load(AT(table)) * (term[g] * term[g]);
         if (function == HYPERELLIPSOID) term[g] = load(AT(table)) * term[g];
-        if (function == RASTRIGIN || function == ACKLEY) *lane += wave[g];
-        if (function == GRIEWANK) *lane = (*lane + 2.0 * wave[g]) - *lane * (2.0 * wave[g]);
         if (function == ROSENBROCK) { /* table: 1 where a coordinate has a successor */
             real valley = load(AT(x) + 1) - z[g] * (z[g] + 2.0);
             term[g] += 100.0 * (valley * valley);
             term[g] = CHOOSE(DIFFER(load(AT(table)), all(0)), term[g], all(0));
         }
         sum[g % PARTS] += term[g];
+    }
+    if (function != RASTRIGIN && function != ACKLEY && function != GRIEWANK) return;
+    sine_squared(n, wave); /* last, when it can have all the registers */
+    ALL {
+        real *lane = other + g % PARTS;
+        if (function == GRIEWANK) *lane = (*lane + 2.0 * wave[g]) - *lane * (2.0 * wave[g]);
+        else *lane += wave[g];
     }
 }
 

@@ -29,6 +29,9 @@ enum { GANG = 4 };
 #ifndef WHOLE /* an integer below 2^52 as a double */
 #define WHOLE(a) ((real)((a) | 0x4330000000000000u) - 0x1p52)
 #endif
+#ifndef ZERO /* whether no bit is set */
+#define ZERO(a) (!memcmp(&(a), &(bits){0}, sizeof(bits)))
+#endif
 
 typedef double real __attribute__((vector_size(8 * WIDTH)));
 typedef double loose __attribute__((vector_size(8 * WIDTH), aligned(8)));
@@ -40,6 +43,13 @@ INLINE void store(double *to, real a) { *(loose *)to = a; }
 INLINE real all(double a) { return a - (real){0}; }
 INLINE void copy_row(double *to, const double *from, ptrdiff_t width) {
     EACH(width) store(to + j, load(from + j));
+}
+
+/* Whether two gangs have the same bits, so even the same signs of zero. */
+INLINE int same(int n, const real *a, const real *b) {
+    bits changed = {0};
+    ALL changed |= (bits)a[g] ^ (bits)b[g];
+    return ZERO(changed);
 }
 
 #define LANE(sum, i) (sum)[(i) / WIDTH][(i) % WIDTH]

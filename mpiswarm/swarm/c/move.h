@@ -6,26 +6,37 @@ typedef struct {
     const double *a, *origin, *b, *e;
 } Pull;
 
-INLINE void move_gang(int n, ptrdiff_t j, int walls, int third, Pull pull, Dice *dice,
+/* The two halves of a move: find the velocity, then take the step and meet the walls. */
+enum { STEER = 1, TRAVEL = 2 };
+
+INLINE void move_gang(int n, ptrdiff_t j, int work, int walls, int third, Pull pull, Dice *dice,
                       const double *box, ptrdiff_t width, double *position, double *velocity) {
     const double *low = box + LOW * width, *high = box + HIGH * width;
-    real r1[GANG], r2[GANG], v[GANG], x[GANG], aim[GANG], wall[GANG];
+    real r1[GANG], r2[GANG], v[GANG], aim[GANG], wall[GANG];
     mask out[GANG];
-    roll(n, dice, r1, r2);
-    ALL x[g] = load(AT(position));
-    ALL r1[g] *= pull.c1, r2[g] *= pull.c2;
-    ALL r1[g] *= load(AT(pull.a)) - load(AT(pull.origin)), r2[g] *= load(AT(pull.b)) - x[g];
-    ALL v[g] = pull.w * load(AT(velocity)) + r1[g];
-    ALL v[g] += r2[g];
-    if (third) {
-        roll(n, dice + 1, r1, r2);
-        ALL v[g] += (pull.c3 * r1[g]) * (load(AT(pull.e)) - x[g]);
+    if (work & STEER) {
+        roll(n, dice, r1, r2);
+        ALL r1[g] *= pull.c1, r2[g] *= pull.c2;
+        ALL v[g] = pull.w * load(AT(velocity)) + r1[g] * (load(AT(pull.a)) - load(AT(pull.origin)));
+        ALL v[g] += r2[g] * (load(AT(pull.b)) - load(AT(position)));
+        if (third) {
+            roll(n, dice + 1, r1, r2);
+            ALL v[g] += (pull.c3 * r1[g]) * (load(AT(pull.e)) - load(AT(position)));
+        }
+        if (walls != HOLD) ALL v[g] = LIMIT(v[g], load(AT(box + VMAX * width)));
+    } else {
+        ALL v[g] = load(AT(velocity));
     }
-    if (walls != HOLD) {
-        ALL v[g] = LIMIT(v[g], load(AT(box + VMAX * width)));
+    if (work & TRAVEL && walls != HOLD) {
+        real x[GANG];
+        ALL x[g] = load(AT(position));
         ALL aim[g] = x[g] + v[g];
         ALL wall[g] = MIN(aim[g], load(AT(high)));
         ALL wall[g] = MAX(wall[g], load(AT(low)));
+        if (work == TRAVEL && __builtin_expect(walls == NONE || same(n, aim, wall), 1)) {
+            ALL store(AT(position), aim[g]);
+            return; /* no rule changes a gang that stays inside */
+        }
         ALL out[g] = DIFFER(aim[g], wall[g]);
         if (walls == HALFWAY) {
             ALL aim[g] = CHOOSE(out[g], (x[g] + wall[g]) * 0.5, aim[g]);
@@ -47,7 +58,14 @@ INLINE void move_as(int walls, int third, Pull pull, uint64_t key, const double 
                     ptrdiff_t width, double *x, double *v) {
     Dice both[2] = {dice(key), dice(third ? nth(key, 0) : 0)};
     pull.c1 *= 0x1p-32, pull.c2 *= 0x1p-32, pull.c3 *= 0x1p-32;
-    GANGS(width, move_gang(n, j, walls, third, pull, both, box, width, x, v));
+#define PASS(work) GANGS(width, move_gang(n, j, work, walls, third, pull, both, box, width, x, v))
+#ifdef ONE_PASS
+    PASS(STEER | TRAVEL);
+#else /* a whole move of a gang does not fit in 16 registers */
+    PASS(STEER);
+    if (walls != HOLD) PASS(TRAVEL);
+#endif
+#undef PASS
 }
 
 INLINE void move_row(int walls, Pull pull, uint64_t key, const double *box, ptrdiff_t width,

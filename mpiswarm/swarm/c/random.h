@@ -31,9 +31,15 @@ typedef struct {
     uint32_t salt;
 } Dice;
 
+#ifndef DRAWN /* which number a vector's place i holds; and its even and odd numbers as doubles */
+#define DRAWN(i) (i)
+#define EVENS(h) WHOLE((bits)(h) & 0xffffffffu)
+#define ODDS(h) WHOLE((bits)(h) >> 32)
+#endif
+
 INLINE Dice dice(uint64_t key) {
     halves counter = {0};
-    for (unsigned i = 0; i < 2 * WIDTH; i++) counter[i] = i * 0x9e3779b9u;
+    for (unsigned i = 0; i < 2 * WIDTH; i++) counter[i] = DRAWN(i) * 0x9e3779b9u;
     return (Dice){counter + (uint32_t)key, (uint32_t)(key >> 32)};
 }
 
@@ -43,5 +49,5 @@ INLINE void roll(int n, Dice *d, real *r1, real *r2) {
     ALL h[g] = d->counter, d->counter += 2 * WIDTH * 0x9e3779b9u;
     ALL h[g] = (h[g] ^ (h[g] >> 16)) * 0x21f0aaadu;
     ALL h[g] = (h[g] ^ (h[g] >> 15) ^ d->salt) * 0x735a2d97u;
-    ALL r1[g] = WHOLE((bits)h[g] & 0xffffffffu), r2[g] = WHOLE((bits)h[g] >> 32);
+    ALL r1[g] = EVENS(h[g]), r2[g] = ODDS(h[g]);
 }

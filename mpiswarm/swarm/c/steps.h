@@ -33,11 +33,14 @@ INLINE void remember(const Flock *f, ptrdiff_t k, ptrdiff_t i, const double *sco
 static TARGET void crown(const Flock *f, ptrdiff_t k) {
     double *gbest = MARK(f->gbest, k);
     if (f->link == RUNNING) copy_row(MARK(f->past, k), gbest, LANES + f->width);
-    const double *best = gbest;
-    for (ptrdiff_t i = 0; i < f->particles; i++) best = best_of(f, best, SCORE(f->p_score, k, i));
-    if (best == gbest) return;
-    ptrdiff_t leader = (best - SCORE(f->p_score, k, 0)) / 2;
-    memcpy(gbest, best, 2 * sizeof(double));
+    double best[2] = {gbest[VIOLATION], gbest[VALUE]}; /* a copy, which stays in registers */
+    ptrdiff_t leader = -1;
+    for (ptrdiff_t i = 0; i < f->particles; i++) {
+        const double *score = SCORE(f->p_score, k, i);
+        if (__builtin_expect(better(f, score, best), 0)) leader = i, memcpy(best, score, sizeof best);
+    }
+    if (leader < 0) return;
+    memcpy(gbest, best, sizeof best);
     gbest[LEADER] = (double)leader;
     copy_row(gbest + LANES, ROW(f->p, k, leader), f->width);
 }
