@@ -11,13 +11,7 @@ setup(
             sources=sorted(glob("mpiswarm/swarm/c/*.c")),
             depends=sorted(glob("mpiswarm/swarm/c/*.h")),
             # A contracted multiply-add would round differently from one path to the next.
-            extra_compile_args=[
-                "-O3",
-                "-g0",
-                "-ffp-contract=off",
-                "-fno-math-errno",
-                "-fno-trapping-math",
-            ],
+            extra_compile_args=["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"],
             optional=True,  # with no compiler, the NumPy twin runs
         )
     ]

@@ -43,6 +43,9 @@ STALL, STALL_A_VARIABLE, STALL_SHARE = 25, 30, 0.2
 over the population, and this share of those so far."""
 GENERATIONS, GENERATIONS_A_VARIABLE = 100, 10  # that a run needs, which bounds its population
 DIAGONAL_DIM = 30  # from which half of the short runs learn only variances, which is far quicker
+FADING, LEAST_PRIORITY = 0.5, 0.2
+"""In a long run, of the wide searcher's priority with each restart in a row that ends behind the
+leader, and in the end: the function then has no trend for a larger population to find."""
 OVERLAP = 0.5  # the least generation, as a share of the draws under way; a smaller one lags too far
 
 
@@ -252,6 +255,12 @@ class Wide(Covariance):
             return
         size = max(self.size, count) * (4 if self.episodes == 1 else 2)
         self.start(self.somewhere(), LATER_WIDE * context.width, min(size, self.affordable()))
+
+    def review(self, top: float) -> bool:
+        going = super().review(top)
+        if not going and self._context.haste > 1:
+            self.priority = max(self.priority * FADING, LEAST_PRIORITY) if self.behind() else 1.0
+        return going
 
     def affordable(self) -> float:
         """The largest population that leaves a run enough generations."""

@@ -19,6 +19,8 @@ ALLOWANCE, DOUBLINGS = (
     10_000.0,
     20,
 )  # evaluations a variable for the first episode; later ones double
+USUAL_DIM, MOST_WORTH = 8, 4.0
+"""With more variables it needs more of a long run to converge, up to so many times its weight."""
 SHRINK_AT = 0.97  # of the members: dropping fewer at a time would cost more than it gains
 SHORTEST, LENGTH_RANGE, LENGTH_SLOPE = 0.4, 0.25, 5.0
 """The step length with no success, what success adds to it, and how soon (the paper's)."""
@@ -56,6 +58,10 @@ class Differential(Searcher):
     level: Saved[float]  # violations up to here count as none
 
     waits = False
+
+    @classmethod
+    def worth(cls, context: Context) -> float:
+        return max(min(context.haste, context.dim / USUAL_DIM, MOST_WORTH), 1.0)
 
     def __init__(self, context: Context, number: int, portion: float) -> None:
         super().__init__(context, number, portion)

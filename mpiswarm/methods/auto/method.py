@@ -62,7 +62,7 @@ class Auto(Method):
         self.budget = plan.most_evals
         self.suited = kinds = placement.suited(self.kinds, context)
         weights = [kind.weight for kind in kinds]
-        delays = [kind.delay * context.dim for kind in kinds]
+        delays = [kind.delay * context.dim * context.thrift for kind in kinds]
         self.shares = Shares(weights, delays, context.dim, greedy=plan.options["exchange"])
         self.kind_of = placement.roster(kinds, plan.swarms)
         self.by_kind = placement.by_kind(self.kind_of, self.budget, context.dim)
