@@ -203,6 +203,11 @@ class Evaluations:
         """With just these, as a checkpoint holds them."""
         return Evaluations(self._widened(tuple(self._widths), tuple(names)), self._widths, names)
 
+    def like(self, other: "Evaluations") -> "Evaluations":
+        """With the columns of `other`, which has all of these."""
+        table = self._widened(tuple(other._widths), tuple(other._names))
+        return Evaluations(table, other._widths, other._names)
+
     def _blocks(self) -> list[Array]:
         return [self.table[:, a:b] for a, b in pairwise(accumulate(self.widths, initial=_X))]
 

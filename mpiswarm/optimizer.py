@@ -122,7 +122,8 @@ class Optimizer:
         earlier = known and Earlier(known, np.empty((0, size)))  # the checkpoint has the starts
         with Claim(path, may_exist=True) as claim:
             identity = run.identity(self._run_id)
-            run_file.write(claim, summary, identity, {}, checkpoint, told, True, earlier or None)
+            kept = log.Batches.of(told)
+            run_file.write(claim, summary, identity, {}, checkpoint, kept, True, earlier or None)
             journal.drop(claim.path)
 
     @classmethod

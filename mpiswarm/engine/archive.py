@@ -2,7 +2,9 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,19 +15,24 @@ from ..parallel.mailbox import hosted
 from ..parallel.post import Tag
 from ..problems.programs import designs, scratch
 from ..store import journal, log, run_file, running
-from ..store.checkpoint import Checkpoint, Counters, packed, unpacked
+from ..store.checkpoint import Checkpoint, Counters, unpacked
 from ..store.claim import Claim
 from ..store.files import WriteError
+from ..store.fold import Fold
 from ..store.history import History
+from ..store.log import Batches
 from ..store.run_file import Earlier, Summary
-from ..swarm.state import State
+from ..swarm.state import Arrays, State
+from . import handover
 from .driver import Driver
-from .past import outputs_at
+from .past import has_outputs, outputs_at, rows_at
 from .result import trace_entries
 
 CHECKPOINT_SECONDS = 10.0
 CHECKPOINT_SHARE = 0.01
 """By default a checkpoint follows the last after 10 s, or later if it would cost more than this."""
+HELD_MEBIBYTES = 64
+"""A log as short as the default limit stays in memory, so that a result outlives its file."""
 
 
 class Place(NamedTuple):
@@ -39,14 +46,14 @@ class Place(NamedTuple):
 
 
 class Archive:
-    """One host's part in the file. Rank 0 holds the claim, and after its last write the `log`."""
+    """One host's part in the file. Rank 0 holds the claim, and at the end a short `log`."""
 
     def __init__(
         self, driver: Driver, place: Place, claim: Claim | None, earlier: Earlier | None
     ) -> None:
         self._driver, self._place, self._claim, self._earlier = driver, place, claim, earlier
         self.history = History()  # this rank's, once it has begun
-        self.log: Evaluations | None = None
+        self.log: list[Evaluations] | None = None
         self._written: Summary | None = None
         self._path, self._post = Path(place.path), driver.post
         self._logs = driver.run.settings.options["log_evaluations"]
@@ -84,8 +91,7 @@ class Archive:
         try:
             summary = self.write(summary, checkpoint, last)
         except WriteError as error:
-            for _ in checkpoint.blocks:  # the other hosts may still wait to be asked
-                pass
+            checkpoint.discard()
             raise Unsaved(str(error), summary) from None
         finally:
             self._wait_after(time.monotonic() - start)
@@ -103,50 +109,79 @@ class Archive:
     ) -> Summary:
         """Replace the file, on rank 0. The `last` write moves the log from the journals into it,
         and adds the best point's outputs to the summary."""
-        assert self._claim is not None
         run, before = self._driver.run, self._written
         if before and before.outputs and not summary.outputs and (before.x == summary.x).all():
             summary = replace(summary, outputs=before.outputs)
-        if last:
-            history = run_file.read_history(self._path, self.history.held())
-            parts = [*filter(None, [run.problem.earlier]), history]
+        if not last:
+            return self._replace(summary, checkpoint, None, fresh)
+        with run_file.folding(self._path, self.history.held()) as fold:
+            parts = [*filter(None, [run.problem.earlier])]
+            if has_outputs(fold.blank):
+                parts.append(fold.where(partial(rows_at, summary.x, run.described)))
             outputs = outputs_at(summary.x, parts, run.described)
             summary = replace(summary, outputs=outputs or summary.outputs)
-            self.log = log.within(history, run.mebibytes)
-            if checkpoint and not run.settings.asynchronous and self.log:
-                past_end = self.log.step > summary.nit  # of an abandoned step
-                self.log = self.log[~past_end] if past_end.any() else self.log
-        parts_of_file = run.problem.arrays, checkpoint, self.log, fresh, self._earlier
-        run_file.write(self._claim, summary, self._identity, *parts_of_file)
+            # In lock-step, rows past the checkpoint are of an abandoned step.
+            end = summary.nit if checkpoint and not run.settings.asynchronous else math.inf
+            return self._replace(summary, checkpoint, self._kept(fold, end), fresh)
+
+    def _kept(self, fold: Fold, last_step: float) -> Batches:
+        """The rows of the history that belong in the log."""
+        mebibytes = self._driver.run.mebibytes
+
+        def batches() -> Iterator[Evaluations]:
+            for batch in fold.batches():
+                batch = log.within(batch, mebibytes)
+                past_end = batch.step > last_step
+                yield batch[~past_end] if past_end.any() else batch
+
+        if min(mebibytes, fold.rows * fold.blank.width * 8 / 2**20) > HELD_MEBIBYTES:
+            return Batches(fold.rows, batches())
+        self.log = list(filter(None, batches())) or [fold.blank]
+        return Batches(sum(map(len, self.log)), self.log)
+
+    def _replace(
+        self, summary: Summary, checkpoint: Checkpoint | None, kept: Batches | None, fresh: bool
+    ) -> Summary:
+        assert self._claim is not None
+        parts = self._driver.run.problem.arrays, checkpoint, kept, fresh, self._earlier
+        run_file.write(self._claim, summary, self._identity, *parts)
         self._written = summary
         return summary
 
     def restore(self, saved: Summary | None) -> None:
         """Deal the checkpoint out to the hosts, however many there were when it was made."""
-        message = self._deal(saved) if saved else self._post.receive(0, Tag.STATE)
+        if saved:
+            message, swarms = self._deal(saved)
+        else:
+            message = self._post.receive(0, Tag.STATE)
+            swarms = handover.dealt(self._post, len(self._driver.mail.mine) if message else 0)
         if message is not None:
-            counters, version, shared, blocks, counts, values = message
-            state = State(version, shared, list(unpacked(blocks)))
+            counters, version, shared, counts, values = message
+            state = State(version, shared, swarms)
             self._driver.restore(Counters(*counters), state, counts, values)
 
-    def _deal(self, saved: Summary) -> list[Any] | None:
-        post, run, own = self._post, self._driver.run, None
+    def _deal(self, saved: Summary) -> tuple[list[Any] | None, list[Arrays]]:
+        """Rank 0's own message, and its swarms."""
+        post, driver, run = self._post, self._driver, self._driver.run
+        others = range(1, driver.mail.hosts)
         with run_file.read_checkpoint(self._path) as found:
-            if found:
-                rule, swarms = run.settings.rule, unpacked(found.blocks)
-                counts, values = trace_entries(saved, run.problem, rule.controls, found[0].step)
-            for rank in range(hosts := self._driver.mail.hosts):
-                mine, message = hosted(rank, hosts, run.settings.swarms), None
-                if found:
-                    blocks = list(packed(islice(swarms, len(mine))))
-                    traced = self._driver.traced(rank)
-                    message = [*found[:3], blocks, counts, values[:, traced.start : traced.stop]]
-                if rank:
-                    post.send(rank, Tag.STATE, message)
-                    post.flush()
-                else:
-                    own = message
-        return own
+            if found is None:
+                for rank in others:
+                    post.send(rank, Tag.STATE, None)
+                return None, []
+            rule, swarms = run.settings.rule, unpacked(found.blocks)
+            counts, values = trace_entries(saved, run.problem, rule.controls, found[0].step)
+
+            def message(rank: int) -> list[Any]:
+                traced = driver.traced(rank)
+                return [*found[:3], counts, values[:, traced.start : traced.stop]]
+
+            own = list(islice(swarms, len(driver.mail.mine)))
+            for rank in others:
+                post.send(rank, Tag.STATE, message(rank))
+                theirs = hosted(rank, driver.mail.hosts, run.settings.swarms)
+                handover.deal(post, rank, islice(swarms, len(theirs)))
+            return message(0), own
 
 
 class Unsaved(WriteError):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..evaluations import CACHED, STATUS, Evaluations
 from ..problems.outputs import parts_in, parts_of
 from ..problems.space.space import Space
 from ..store import log, run_file
+from ..store.fold import Choice, everything
 from ..swarm.layout import Array
 
 OWN_COLUMNS = ("f", "violation", "status", "start", "seconds", "rank")
@@ -39,16 +41,23 @@ def outputs_of(rows: Evaluations, settings: Mapping[str, Any]) -> dict[str, Arra
     return found
 
 
+def has_outputs(rows: Evaluations) -> bool:
+    """Whether `outputs_of` finds any."""
+    return bool(rows.names) or len(rows.widths) > 2
+
+
+def rows_at(x: Array, settings: Mapping[str, Any], part: Evaluations) -> Evaluations:
+    """The rows of a part that `outputs_at` needs."""
+    rows = np.flatnonzero(part.x[:, 0] == x[0])
+    rows = rows[(part.x[rows] == x).all(axis=1) & (part.fitness[rows] < math.inf)]
+    return part[rows if settings.get("noisy") else rows[:1]]
+
+
 def outputs_at(
     x: Array, parts: Sequence[Evaluations], settings: Mapping[str, Any]
 ) -> dict[str, float]:
     """Those of one point. With noise, the means of its evaluations after the first, lucky one."""
-    found = []
-    for part in parts:
-        if len(part) and (part.names or len(part.widths) > 2):
-            rows = np.flatnonzero(part.x[:, 0] == x[0])
-            rows = rows[(part.x[rows] == x).all(axis=1) & (part.fitness[rows] < math.inf)]
-            found += [part[rows]] * bool(len(rows))
+    found = [rows for part in parts if has_outputs(part) and (rows := rows_at(x, settings, part))]
     if not found:
         return {}
     there = Evaluations.joined(found)
@@ -62,8 +71,8 @@ class InFile(NamedTuple):
     path: str
     run_id: str
 
-    def read(self) -> Evaluations:
-        _, identity, history = run_file.read_whole(self.path)
+    def read(self, choose: Choice = everything) -> Evaluations:
+        _, identity, history = run_file.read_whole(self.path, choose)
         if identity.run_id != self.run_id:
             raise InputError(f"{self.path} now holds another run")
         return history
@@ -78,8 +87,8 @@ class Past(NamedTuple):
     outputs: Mapping[str, float] = {}
     earlier: Evaluations | None = None
 
-    def _parts(self) -> Sequence[Evaluations]:
-        return [self.history.read()] if isinstance(self.history, InFile) else self.history
+    def _parts(self, choose: Choice = everything) -> Sequence[Evaluations]:
+        return [self.history.read(choose)] if isinstance(self.history, InFile) else self.history
 
     def log(self, settings: Mapping[str, Any]) -> Evaluations:
         """The evaluations that are kept, in order."""
@@ -92,7 +101,8 @@ class Past(NamedTuple):
         """`Result.outputs`."""
         if self.outputs:
             return dict(self.outputs)
-        return outputs_at(x, [*filter(None, [self.earlier]), *self._parts()], settings)
+        parts = self._parts(partial(rows_at, x, settings))
+        return outputs_at(x, [*filter(None, [self.earlier]), *parts], settings)
 
     def columns(self, settings: Mapping[str, Any]) -> dict[str, Array]:
         """`Result.evaluations`."""

@@ -102,10 +102,10 @@ class Session:
         return self._world.agree(self._finish)
 
     def kept(self) -> list[Evaluations] | None:
-        """The log. With a file, only rank 0 holds it; without, all ranks give their parts."""
+        """The log. With a file, rank 0 holds it if it is short; without, all give their parts."""
         world = self._world
         if self._place:
-            return [self.archive.log] if self.archive and self.archive.log is not None else None
+            return self.archive.log if self.archive else None
         parts = self._history.held()
         if world.size == 1:
             return parts

@@ -86,11 +86,11 @@ class Post:
                 self._sending.append(request)
             self._count(tag, buffer.nbytes, 1)
 
-    def receive(self, rank: int, tag: int) -> Any:
+    def receive(self, rank: int, tag: int, chores: bool = True) -> Any:
         """The oldest message with this tag from `rank`, waiting for it if need be."""
         key = (rank, tag)
         if key not in self._inbox:
-            self.wait(lambda: key in self._inbox)
+            self.wait(lambda: key in self._inbox, chores)
         with self.lock:
             queue = self._inbox[key]
             if len(queue) == 1:
@@ -118,14 +118,14 @@ class Post:
         if self._alarmed and not self._deaf:
             raise Halt
 
-    def wait(self, done: Callable[[], Any]) -> None:
-        """Attend to messages and chores until `done()`."""
+    def wait(self, done: Callable[[], Any], chores: bool = True) -> None:
+        """Attend to messages, and by default to chores, until `done()`."""
         since = time.perf_counter()
         while True:
             self.attend()
             if done():
                 return
-            if any(chore() for chore in self.chores):
+            if chores and any(chore() for chore in self.chores):
                 since = time.perf_counter()
             else:
                 self._nap(since)

@@ -17,7 +17,7 @@ from ..swarm.state import Arrays
 from . import migrations
 from .files import arrays, put, version_of
 
-BLOCK_NUMBERS = 1 << 19  # or one swarm's, if more; it bounds the copy that packing makes
+BLOCK_NUMBERS = 1 << 18  # or one swarm's, if more; it bounds a message, and packing's copy
 OUTSTANDING = "outstanding"  # among the shared arrays: the numbers of points still to come back
 _KINDS = {"f": np.float64, "i": np.int64, "b": np.bool_}
 
@@ -54,6 +54,11 @@ class Checkpoint(NamedTuple):
     shared: Arrays
     blocks: Iterable[Block]
 
+    def discard(self) -> None:
+        """Read the blocks to their end, since other hosts may still wait to be asked for them."""
+        for _ in self.blocks:
+            pass
+
 
 def beyond(counters: Counters, shared: Arrays, step: Array, number: Array) -> Array:
     """Which of some evaluations a checkpoint has not counted."""
@@ -62,20 +67,31 @@ def beyond(counters: Counters, shared: Arrays, step: Array, number: Array) -> Ar
     return (number >= counters.numbered) | np.isin(number, shared[OUTSTANDING])
 
 
-def packed(swarms: Iterable[Arrays]) -> Iterator[Block]:
-    """Swarms in blocks."""
+def numbers_in(swarm: Arrays) -> int:
+    """The size of a swarm's state."""
+    return sum(array.size for array in swarm.values())
+
+
+def grouped(swarms: Iterable[Arrays]) -> Iterator[list[Arrays]]:
+    """The swarms of each block."""
     waiting, size = [], 0
     for swarm in swarms:
         waiting.append(swarm)
-        size += sum(array.size for array in swarm.values())
+        size += numbers_in(swarm)
         if size >= BLOCK_NUMBERS:
-            yield _block(waiting)
+            yield waiting
             waiting, size = [], 0
     if waiting:
-        yield _block(waiting)
+        yield waiting
 
 
-def _block(swarms: list[Arrays]) -> Block:
+def packed(swarms: Iterable[Arrays]) -> Iterator[Block]:
+    """Swarms in blocks."""
+    return map(as_block, grouped(swarms))
+
+
+def as_block(swarms: list[Arrays]) -> Block:
+    """A copy of their states."""
     names: dict[tuple[str, str], int] = {}
     values = [array for swarm in swarms for array in swarm.values()]
     padding = (-1,) * max((array.ndim for array in values), default=0)
@@ -107,7 +123,7 @@ def write(file: h5py.File, checkpoint: Checkpoint) -> None:
     """Add it to a new file."""
     group = file.create_group("checkpoint")
     group.attrs.update(checkpoint.counters._asdict(), state_version=checkpoint.state_version)
-    _put(group.create_group("shared"), _block([checkpoint.shared]))
+    _put(group.create_group("shared"), as_block([checkpoint.shared]))
     for number, block in enumerate(checkpoint.blocks):
         _put(group.create_group(f"blocks/{number}"), block)
 

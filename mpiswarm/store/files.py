@@ -1,6 +1,7 @@
 """HDF5 files that are always whole on disk, and that need no file locks."""
 
 import io
+import math
 import os
 import secrets
 import shutil
@@ -16,7 +17,8 @@ from ..errors import InputError, RunError
 
 FORMAT_VERSION = 2  # of runs, studies and journals alike
 COMPACT_BYTES = 16_000
-CHUNK_BYTES = 1 << 22
+CHUNK_BYTES = 1 << 18  # a dataset that is read or written in pieces keeps a chunk in memory
+CACHE_BYTES = 2 * CHUNK_BYTES  # for each open dataset, where HDF5 2 would take 8 MB
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _KINDS = {"run": "the result of a run", "study": "a study"}
 
@@ -58,7 +60,7 @@ def replacing(
         with _Forgiving(draft, "x+") as raw:
             try:
                 # The 1.10 format puts a checksum on all metadata.
-                with h5py.File(raw, "w", libver=("v110", "v110")) as file:
+                with h5py.File(raw, "w", libver=("v110", "v110"), rdcc_nbytes=CACHE_BYTES) as file:
                     file.attrs.update(format_version=FORMAT_VERSION, mpiswarm=kind)
                     yield file
             finally:
@@ -95,7 +97,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
         if raw.read(len(_SIGNATURE)) != _SIGNATURE:
             raise InputError(f"{path} is not an mpiswarm file: it is not in the HDF5 format")
         try:
-            with h5py.File(raw, "r") as file:
+            with h5py.File(raw, "r", rdcc_nbytes=CACHE_BYTES) as file:
                 if not {"mpiswarm", "format_version"} <= set(file.attrs):
                     raise InputError(f"{path} is an HDF5 file, but mpiswarm did not write it")
                 yield file
@@ -140,28 +142,38 @@ def version_of(file: h5py.File) -> int:
     return int(file.attrs["format_version"])
 
 
-def arrays(group: h5py.Group) -> dict[str, np.ndarray]:
-    """A group's datasets, by name."""
+def datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
+    """A group's, by name."""
     # Not .items(), which hands back None for an entry that it cannot open.
     # Nor in order of name: HDF5 1.14 crashes as it sorts the links of a damaged group.
     keys: list[bytes] = []
     group.id.links.iterate(keys.append, order=h5py.h5.ITER_NATIVE)
-    return {key.decode(): np.asarray(group[key][()]) for key in sorted(keys)}
+    return {key.decode(): group[key] for key in sorted(keys)}
 
 
-def put(group: h5py.Group, name: str, value: Any, *scales: h5py.Dataset | None) -> h5py.Dataset:
-    """Write an array under a checksum, with a dimension scale for each axis that has one."""
+def arrays(group: h5py.Group) -> dict[str, np.ndarray]:
+    """What its `datasets` hold."""
+    return {name: np.asarray(dataset[()]) for name, dataset in datasets(group).items()}
+
+
+def put(
+    group: h5py.Group, name: str, value: Any, *scales: h5py.Dataset | None, most: int = 0
+) -> h5py.Dataset:
+    """Write an array under a checksum, with a dimension scale for each axis that has one. `extend`
+    may take it to `most` rows."""
     array = np.asarray(value, order="C")
+    grows = array.ndim > 0 and most > len(array)
+    full = (most, *array.shape[1:]) if grows else array.shape
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout.set_obj_track_times(False)
-    if array.nbytes <= COMPACT_BYTES:  # it lives in the header, under the header's checksum
+    if array.nbytes <= COMPACT_BYTES and not grows:  # in the header, under the header's checksum
         layout.set_layout(h5py.h5d.COMPACT)
     else:
-        chunks = min(len(array), -(-array.nbytes // CHUNK_BYTES))
-        layout.set_chunk((-(-len(array) // chunks), *array.shape[1:]))
+        chunks = min(full[0], -(-math.prod(full) * array.itemsize // CHUNK_BYTES))
+        layout.set_chunk((-(-full[0] // chunks), *full[1:]))
         layout.set_fletcher32()
     kind = h5py.h5t.py_create(array.dtype, logical=True)
-    space = h5py.h5s.create_simple(array.shape)
+    space = h5py.h5s.create_simple(array.shape, full)
     created = h5py.h5d.create(group.id, name.encode(), kind, space, dcpl=layout)
     created.write(h5py.h5s.ALL, h5py.h5s.ALL, array)
     dataset = h5py.Dataset(created)
@@ -171,8 +183,15 @@ def put(group: h5py.Group, name: str, value: Any, *scales: h5py.Dataset | None) 
     return dataset
 
 
-def put_scale(group: h5py.Group, name: str, value: Any) -> h5py.Dataset:
+def extend(dataset: h5py.Dataset, rows: np.ndarray) -> None:
+    """Add rows to what `put` wrote."""
+    start = len(dataset)
+    dataset.resize(start + len(rows), axis=0)
+    dataset[start:] = rows
+
+
+def put_scale(group: h5py.Group, name: str, value: Any, most: int = 0) -> h5py.Dataset:
     """Write the labels of an axis."""
-    dataset = put(group, name, value)
+    dataset = put(group, name, value, most=most)
     dataset.make_scale(name)
     return dataset

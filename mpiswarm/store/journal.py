@@ -10,8 +10,9 @@ import json
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..evaluations import COLUMNS, Evaluations
 from ..swarm.layout import Array
 from . import migrations
 from .files import FORMAT_VERSION
+from .log import Source
 
 LOG = "log"  # in place of a checkpoint's step: rows that stay until the run ends
 MAGIC = b"mpiswarm journal "
@@ -92,32 +94,49 @@ class Journal:
                 os.close(self._files.pop(next(iter(self._files))))
 
 
-def read(path: Path, run: str, variables: int, maximize: bool) -> Iterator[Evaluations]:
+def sources(path: Path, run: str, variables: int, maximize: bool) -> Iterator[Source]:
     """The sound rows of each journal. Only one of version 1 needs to be told of the problem."""
     for journal in _journals(path, run):
         # A live run may just have dropped it, and a damaged header costs only its own journal.
         with suppress(FileNotFoundError, ValueError, LookupError, TypeError):
-            data = journal.read_bytes()
-            if data.startswith(MAGIC):
-                end = data.index(b"\n") + 1
-                header = json.loads(data[len(MAGIC) : end])
-                widths, names = header["widths"], header["outputs"]
-                if data[:end] != _header(widths, names):
-                    continue
-                rows = _sound_rows(data[end:], len(COLUMNS) + sum(widths) + len(names))
-                found = Evaluations(rows, widths, names)
-            else:
-                rows = _sound_rows(data, len(migrations.COLUMNS) + variables)
-                found = migrations.evaluations(rows, maximize, int(journal.name.split("-")[3]))
-            if len(found) and found.widths[0] == variables:
+            if (found := _source(journal, variables, maximize)).blank.widths[0] == variables:
                 yield found
+
+
+def _source(journal: Path, variables: int, maximize: bool) -> Source:
+    with open(journal, "rb") as file:
+        line = MAGIC + file.readline() if file.read(len(MAGIC)) == MAGIC else b""
+        size = file.seek(0, os.SEEK_END)
+    label: Callable[[Array], Evaluations]
+    if line:
+        header = json.loads(line[len(MAGIC) :])
+        widths, names = header["widths"], header["outputs"]
+        if line != _header(widths, names):
+            raise ValueError("a damaged header")
+        width = len(COLUMNS) + sum(widths) + len(names)
+        label = partial(Evaluations, widths=widths, names=names)
+    else:
+        width, rank = len(migrations.COLUMNS) + variables, int(journal.name.split("-")[3])
+        label = partial(migrations.evaluations, maximize=maximize, rank=rank)
+    row_bytes = 8 * (width + 1)
+    count = (size - len(line)) // row_bytes
+
+    def read(rows: slice) -> Evaluations:
+        (start, stop, _), data = rows.indices(count), b""
+        with suppress(FileNotFoundError), open(journal, "rb") as file:
+            file.seek(len(line) + start * row_bytes)
+            data = file.read((stop - start) * row_bytes)
+        return label(_sound_rows(data, width))
+
+    return Source(count, label(np.empty((0, width))), read)
 
 
 def _sound_rows(data: bytes, width: int) -> Array:
     count = len(data) // (8 * (width + 1)) * (width + 1)
     table = np.frombuffer(data, "<f8", count).reshape(-1, width + 1)
     rows = np.ascontiguousarray(table[:, :width])
-    return rows[_check_words(rows) == table.view("<u8")[:, width]]
+    sound = _check_words(rows) == table.view("<u8")[:, width]
+    return rows if sound.all() else rows[sound]
 
 
 def drop(path: Path, run: str = "*", before: float | None = None) -> None:

@@ -1,16 +1,20 @@
 """The log: the evaluations that a run keeps for good. A rank's part of it, and /evaluations."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 
 from ..evaluations import COLUMNS, Evaluations, Task
+from ..swarm.state import Arrays
 from . import migrations
-from .files import arrays, put, put_scale, version_of
+from .files import datasets, extend, put, put_scale, version_of
 
 LOOSE_PARTS = 256  # that are laid out together, which costs far less than one by one
+_AXES = {"x": "variable", "residuals": "residual", "constraints": "constraint", "outputs": "output"}
+"""The datasets that have a second axis, and its scale."""
 
 
 def room(mebibytes: float, width: int) -> float:
@@ -86,6 +90,38 @@ class Log:
         return [*self._held, *filter(None, [self._best])]
 
 
+class Source(NamedTuple):
+    """Evaluations that can be read in pieces: a journal, a file's log, or a table in memory."""
+
+    rows: int  # damaged ones among them are left out of what is read
+    blank: Evaluations  # its columns, with no rows
+    read: Callable[[slice], Evaluations]
+
+    @classmethod
+    def of(cls, table: Evaluations) -> "Source":
+        return cls(len(table), table[:0], table.__getitem__)
+
+    def pieces(self, numbers: int) -> Iterator[Evaluations]:
+        """All its rows, in pieces of about so many numbers."""
+        size = self.rows_in(numbers)
+        return (self.read(slice(start, start + size)) for start in range(0, self.rows, size))
+
+    def rows_in(self, numbers: int) -> int:
+        """The rows of such a piece."""
+        return max(1, numbers // self.blank.width)
+
+
+class Batches(NamedTuple):
+    """Evaluations with the same columns, which can be read only once."""
+
+    most: int  # no fewer than their rows; and just as many, if they are one batch
+    parts: Iterable[Evaluations]
+
+    @classmethod
+    def of(cls, table: Evaluations) -> "Batches":
+        return cls(len(table), [table])
+
+
 def merged(parts: Iterable[Evaluations], variables: int) -> Evaluations:
     """Parts, oldest first, as one in order. Of an evaluation that was made twice, the last."""
     none = Evaluations(np.empty((0, len(COLUMNS) + variables)), [variables, 0])
@@ -106,39 +142,66 @@ def within(log: Evaluations, mebibytes: float) -> Evaluations:
     return log if fitting.all() else log[fitting]
 
 
-def write(file: h5py.File, log: Evaluations, name: str = "evaluations") -> None:
-    """Add it to a new file, as a group of this name."""
-    group = file.create_group(name)
-    evaluation = put_scale(group, "evaluation", np.arange(len(log)))
-    for key in COLUMNS:
-        column = getattr(log, key)
-        put(group, key, column.astype(np.uint8) if key == "status" else column, evaluation)
-    put(group, "x", log.x, evaluation, put_scale(group, "variable", np.arange(log.widths[0])))
-    if log.widths[1]:
-        residual = put_scale(group, "residual", np.arange(log.widths[1]))
-        put(group, "residuals", log.residuals, evaluation, residual)
-    if owners := [number for number, width in enumerate(log.widths[2:]) for _ in range(width)]:
-        constraint = put_scale(group, "constraint", owners)
-        put(group, "constraints", np.hstack(log.constraints), evaluation, constraint)
-    if log.names:
-        put(group, "outputs", log.table[:, -len(log.names) :], evaluation, names(group, log.names))
+def write(file: h5py.File, log: Batches, name: str = "evaluations") -> None:
+    """Add it to a new file, as a group of this name; or nothing, if it has no rows."""
+    made: dict[str, h5py.Dataset] = {}
+    for rows in filter(None, log.parts):
+        if made:
+            first = len(made["evaluation"])
+            extend(made["evaluation"], np.arange(first, first + len(rows)))
+            for key, column in _columns(rows).items():
+                extend(made[key], column)
+        else:
+            made = _begin(file.create_group(name), rows, log.most)
+
+
+def _columns(rows: Evaluations) -> Arrays:
+    found = {key: getattr(rows, key) for key in (*COLUMNS, "x", "residuals")}
+    found["status"] = rows.status.astype(np.uint8)
+    start, stop = len(COLUMNS) + sum(rows.widths[:2]), rows.width - len(rows.names)
+    found |= {"constraints": rows.table[:, start:stop], "outputs": rows.table[:, stop:]}
+    return {key: column for key, column in found.items() if column.size}
+
+
+def _begin(group: h5py.Group, rows: Evaluations, most: int) -> dict[str, h5py.Dataset]:
+    made = {"evaluation": put_scale(group, "evaluation", np.arange(len(rows)), most)}
+    labels = {
+        "x": np.arange(rows.widths[0]),
+        "residuals": np.arange(rows.widths[1]),
+        "constraints": [k for k, width in enumerate(rows.widths[2:]) for _ in range(width)],
+        "outputs": _encoded(rows.names),
+    }
+    for key, column in _columns(rows).items():
+        second = put_scale(group, _AXES[key], labels[key]) if key in _AXES else None
+        made[key] = put(group, key, column, made["evaluation"], second, most=most)
+    return made
+
+
+def _encoded(outputs: Iterable[str]) -> np.ndarray:
+    return np.array([name.encode() for name in outputs])
 
 
 def names(group: h5py.Group, outputs: Iterable[str]) -> h5py.Dataset:
     """Write the scale of a group's outputs."""
-    return put_scale(group, "output", np.array([name.encode() for name in outputs]))
+    return put_scale(group, "output", _encoded(outputs))
 
 
-def read(file: h5py.File, maximize: bool, name: str = "evaluations") -> list[Evaluations]:
-    """What `write` wrote, if it did."""
+def source(file: h5py.File, maximize: bool, name: str = "evaluations") -> list[Source]:
+    """What `write` wrote, if it did. It can be read while the file is open."""
     if name not in file:
         return []
-    if version_of(file) == 1:
-        return [migrations.log(file[name], maximize)]
-    log = arrays(file[name])
-    log.setdefault("retried", 0 * log["step"])
-    blocks = [key for key in (*COLUMNS, "x", "residuals", "constraints", "outputs") if key in log]
-    widths = [log["x"].shape[1], len(log.get("residual", []))]
-    widths += np.bincount(log.get("constraint", np.empty(0, int))).tolist()
-    outputs = [each.decode() for each in log.get("output", [])]
-    return [Evaluations(np.column_stack([log[key] for key in blocks]), widths, outputs)]
+    found, version = datasets(file[name]), version_of(file)
+    labels = {axis: found[axis][()] for axis in _AXES.values() if axis in found}
+    widths = [found["x"].shape[1], len(labels.get("residual", []))]
+    widths += np.bincount(labels.get("constraint", np.empty(0, int))).tolist()
+    outputs = [each.decode() for each in labels.get("output", [])]
+
+    def read(rows: slice) -> Evaluations:
+        log = {key: found[key][rows] for key in (*COLUMNS, *_AXES) if key in found}
+        if version == 1:
+            return migrations.log(log, maximize)
+        log.setdefault("retried", 0 * log["step"])
+        blocks = [log[key] for key in COLUMNS] + [log[key] for key in _AXES if key in log]
+        return Evaluations(np.column_stack(blocks), widths, outputs)
+
+    return [Source(len(found["x"]), read(slice(0)), read)]

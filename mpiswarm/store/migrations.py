@@ -29,9 +29,8 @@ def evaluations(rows: Array, maximize: bool, rank: int = -1) -> Evaluations:
     return Evaluations.of(task, (rank, np.nan, seconds), outcome).replace(step=step)
 
 
-def log(group: h5py.Group, maximize: bool) -> Evaluations:
-    """From /evaluations."""
-    columns = arrays(group)
+def log(columns: Arrays, maximize: bool) -> Evaluations:
+    """From rows of /evaluations."""
     return evaluations(np.column_stack([columns[name] for name in (*COLUMNS, "x")]), maximize)
 
 

@@ -20,6 +20,8 @@ from . import checkpoint, journal, log
 from .checkpoint import Checkpoint, Counters
 from .claim import Claim
 from .files import arrays, put, put_scale, reading, replacing
+from .fold import BATCH_NUMBERS, Choice, Fold, everything
+from .log import Batches, Source
 
 StrPath = str | os.PathLike[str]
 Json = dict[str, Any]
@@ -95,7 +97,7 @@ def write(
     identity: Identity,
     problem_arrays: Arrays,
     new_checkpoint: Checkpoint | None = None,
-    new_log: Evaluations | None = None,
+    new_log: Batches | None = None,
     fresh: bool = False,
     earlier: Earlier | None = None,
 ) -> None:
@@ -111,7 +113,7 @@ def write(
         if new_log:
             log.write(file, new_log)
         if earlier:
-            log.write(file, earlier.evaluations, "earlier")
+            log.write(file, Batches.of(earlier.evaluations), "earlier")
             group = file["earlier"]
             order = put_scale(group, "starting_point", np.arange(len(earlier.starts)))
             put(group, "starts", earlier.starts, order, group["variable"])
@@ -124,8 +126,8 @@ def _carry_over(old: h5py.File, file: h5py.File, maximize: bool) -> None:
     if "checkpoint" not in file and (kept := checkpoint.read(old)):
         checkpoint.write(file, kept)
     if "evaluations" not in file:
-        for kept_log in log.read(old, maximize):
-            log.write(file, kept_log)
+        for source in log.source(old, maximize):
+            log.write(file, Batches(source.rows, source.pieces(BATCH_NUMBERS)))
 
 
 def _write_results(file: h5py.File, summary: Summary, problem_arrays: Arrays) -> None:
@@ -199,29 +201,45 @@ def read_checkpoint(path: Path) -> Iterator[Checkpoint | None]:
         yield checkpoint.read(file)
 
 
-def read_history(path: StrPath, held: Sequence[Evaluations] = ()) -> Evaluations:
-    """The log and the journals together, and what is `held` in memory."""
-    return read_whole(path, held)[2]
+@contextmanager
+def folding(path: StrPath, held: Sequence[Evaluations] = ()) -> Iterator[Fold]:
+    """The log and the journals together, and what is `held` in memory, to be read in pieces."""
+    with reading(path, "run") as file:
+        yield _fold(path, file, *_read(file), held)
 
 
-def read_whole(
-    path: StrPath, held: Sequence[Evaluations] = ()
-) -> tuple[Summary, Identity, Evaluations]:
-    """`read` and `read_history`, of one version of the file."""
+def _fold(
+    path: StrPath,
+    file: h5py.File,
+    summary: Summary,
+    identity: Identity,
+    held: Sequence[Evaluations] = (),
+) -> Fold:
+    sources = log.source(file, summary.settings["maximize"])
+    sources += [*_journalled(path, summary, identity), *map(Source.of, held)]
+    return Fold(sources, len(summary.x))
+
+
+def read_history(path: StrPath) -> Evaluations:
+    """The log and the journals together."""
+    return read_whole(path)[2]
+
+
+def read_whole(path: StrPath, choose: Choice = everything) -> tuple[Summary, Identity, Evaluations]:
+    """`read` and `read_history`, or the rows that are chosen of it, of one version of the file."""
     while True:
         with reading(path, "run") as file:
             summary, identity = _read(file)
-            parts = log.read(file, summary.settings["maximize"])
-        parts += [*_journalled(path, summary, identity), *held]
+            history = _fold(path, file, summary, identity).where(choose)
         # A run that has just ended has moved its journals into a new file.
         if summary.status != "running" or read(path)[0].status == "running":
-            return summary, identity, log.merged(parts, len(summary.x))
+            return summary, identity, history
 
 
 def read_earlier(path: StrPath) -> Earlier | None:
     """What the run started from, if anything."""
     with reading(path, "run") as file:
-        found = log.read(file, False, "earlier")
+        found = [source.read(slice(None)) for source in log.source(file, False, "earlier")]
         return Earlier(found[0], file["earlier/starts"][()]) if found else None
 
 
@@ -230,13 +248,13 @@ def read_replay(path: StrPath) -> tuple[Counters, Evaluations]:
     with reading(path, "run") as file:
         (summary, identity), found = _read(file), checkpoint.read(file)
     done, shared = (found.counters, found.shared) if found else (Counters(), {})
-    parts = [
-        part[checkpoint.beyond(done, shared, part.step, part.number) & (part.retried == 0)]
-        for part in _journalled(path, summary, identity)
-    ]
-    return done, log.merged(parts, len(summary.x))
+
+    def uncounted(part: Evaluations) -> Evaluations:
+        return part[checkpoint.beyond(done, shared, part.step, part.number) & (part.retried == 0)]
+
+    return done, Fold(_journalled(path, summary, identity), len(summary.x)).where(uncounted)
 
 
-def _journalled(path: StrPath, summary: Summary, identity: Identity) -> Iterator[Evaluations]:
+def _journalled(path: StrPath, summary: Summary, identity: Identity) -> Iterator[Source]:
     maximize = summary.settings["maximize"]
-    return journal.read(Path(path).resolve(), identity.run_id, len(summary.x), maximize)
+    return journal.sources(Path(path).resolve(), identity.run_id, len(summary.x), maximize)

@@ -7,7 +7,6 @@ import math
 import sys
 from array import array
 from dataclasses import replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,14 @@ import numpy as np
 from ...evaluations import Evaluations, Task
 from ...methods.asynchronous.base import Proposal
 from ...methods.base import stacked
-from ...parallel.post import Post, Tag
+from ...parallel.post import Post
 from ...parallel.signals import Signals
-from ...store.checkpoint import Block, Checkpoint, Counters, packed
+from ...store.checkpoint import Checkpoint, Counters
 from ...store.history import History
 from ...store.run_file import Summary
 from ...swarm.layout import Array
 from ...swarm.state import State, copied
+from ..handover import collect, hand_over
 from ..referee import Referee
 from ..result import exchange_counts
 from ..run import Run
@@ -178,27 +178,31 @@ class Asynchronous:
     def cut(self) -> None:
         """Fix rank 0's part of the next checkpoint. The other hosts' states may be a little newer,
         which costs nothing: after a kill they hear of some results twice."""
+        cut = self._now()
+        # With no other host to wait for, it is written before the swarms change.
+        self._cut = cut._replace(state=copied(cut.state)) if self.mail.hosts > 1 else cut
+
+    def _now(self) -> _Cut:
         self.exchange(1)
         state = self._method.save()
         shared = state.shared | self.ledger.save() | {BEST: self._tracker.bests}
         shared |= self.referee.front.save() if self.referee.front else {}
-        state = copied(state._replace(shared=shared))
         counters = self.referee.counters._replace(numbered=self.ledger.numbered)
-        self._cut = _Cut(self.outset(), counters, state, self._method.tallies())
+        return _Cut(self.outset(), counters, state._replace(shared=shared), self._method.tallies())
 
     def _gather(self, whole: bool) -> tuple[Summary, Checkpoint] | None:
+        method, hosts = self._method, self.mail.hosts
         if self.post.rank:
-            self.hosts.send_state(whole)
-            self.post.flush()
+            hand_over(self.post, hosts, method.save().swarms if whole else [], method.tallies())
             return None
-        if self._cut is None and whole:
-            self.cut()
-        cut = self._cut or _Cut(self.outset(), Counters(), State(0, {}, []), self._method.tallies())
+        if whole:
+            cut = self._cut or self._now()
+        else:
+            cut = _Cut(self.outset(), Counters(), State(0, {}, []), method.tallies())
         self._cut = None
-        theirs = [self.post.receive(rank, Tag.STATE) for rank in range(1, self.mail.hosts)]
-        tallies = np.concatenate([cut.tallies, *(each[0] for each in theirs)])
+        theirs, blocks = collect(self.post, hosts, cut.state.swarms)
+        tallies = np.concatenate([cut.tallies, *theirs])
         exchange = exchange_counts(tallies, self.run.settings.swarms) if self.nfev else {}
-        blocks = chain(packed(cut.state.swarms), (Block(*b) for each in theirs for b in each[1]))
         checkpoint = Checkpoint(cut.counters, cut.state.version, cut.state.shared, blocks)
         return replace(cut.summary, exchange=exchange), checkpoint
 
@@ -214,7 +218,10 @@ class Asynchronous:
         self.hosts.drop_orders()
         self._settle()
         found = self._gather(whole=stopped)
-        if found is None or not (self.nfev or self.best[0] < math.inf):
+        if found is None:
+            return None
+        if not (self.nfev or self.best[0] < math.inf):
+            found[1].discard()
             return None
         return found[0], found[1] if stopped else None
 

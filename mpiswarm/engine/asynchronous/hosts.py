@@ -10,8 +10,9 @@ from ...evaluations import Evaluations
 from ...methods.asynchronous.base import AsyncMethod, Proposal, as_table, from_table
 from ...parallel.mailbox import Mailbox, hosted
 from ...parallel.post import Post, Tag
-from ...store.checkpoint import packed
 from ...swarm.layout import Array
+from ...swarm.state import copied
+from ..handover import offer
 from ..run import Run
 from .ledger import Answer
 
@@ -26,7 +27,7 @@ class Hosts:
         self.mail = mail = Mailbox(post, settings.swarms, settings.hosts(run.problem, post.size))
         self.method: AsyncMethod = settings.build_asynchronous(run.problem, mail)
         self.over = False
-        self.saving = 0  # hosts whose state has yet to come
+        self.saving = 0  # hosts that have yet to offer their state
         self._swarms = [hosted(host, mail.hosts, settings.swarms) for host in range(mail.hosts)]
         self._shares = np.array([1 / len(swarms) for swarms in self._swarms])
         self._served = np.zeros(mail.hosts)  # points asked for, a swarm
@@ -91,7 +92,8 @@ class Hosts:
                 self._controls[self._swarms[rank].start : self._swarms[rank].stop] = body[1]
                 take(from_table(body[0], self._dim))
             elif kind == SAVE:
-                self.send_state(True)
+                swarms = copied(self.method.save()).swarms  # the run goes on meanwhile
+                offer(self._post, self.mail.hosts, swarms, self.method.tallies())
                 self._post.send(0, Tag.ORDER, [SAVED])
             elif kind == SAVED:
                 self.saving -= 1
@@ -114,13 +116,8 @@ class Hosts:
         return self._controls
 
     def ask_for_states(self) -> None:
-        """Have every other host `send_state`. They have come when `saving` is 0."""
+        """Have every other host `offer` its swarms and tallies. All have when `saving` is 0."""
         self.saving = self._tell_others(SAVE)
-
-    def send_state(self, whole: bool) -> None:
-        """This host's tallies, and its swarms if `whole`."""
-        blocks = list(packed(self.method.save().swarms)) if whole else []
-        self._post.send(0, Tag.STATE, [self.method.tallies(), blocks])
 
     def end(self) -> None:
         """Let every host go."""
