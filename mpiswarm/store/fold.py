@@ -1,7 +1,6 @@
 """Putting a history in order, a batch at a time, however long it is and on however many ranks."""
 
 import math
-from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 
@@ -12,7 +11,8 @@ from ..swarm.layout import Array
 from .log import Source, merged
 
 BATCH_NUMBERS = 1 << 18  # 2 MB, of which a merge holds several copies; less would cost time
-PIECE_NUMBERS = 1 << 10  # the least that is read at once, since each read opens a journal
+PIECE_NUMBERS = 1 << 11  # the least that is read at once, since each read opens a journal
+MERGE_SHARE = 0.25  # of a piece from each source, between merges; a merge looks at every piece
 
 Choice = Callable[[Evaluations], Evaluations]  # some of a piece's rows
 
@@ -52,26 +52,35 @@ class Fold:
             yield self.where(everything)
             return
         numbers = max(PIECE_NUMBERS, BATCH_NUMBERS // len(self._sources))
-        index = self._index(numbers)
-        firsts = np.append(index[:, 0] + 1j * index[:, 1], math.inf)
+        firsts, owners, starts = self._index(numbers)
+        firsts = np.append(firsts, math.inf)
         order, waiting, fresh = firsts.argsort(kind="stable"), {}, 0
         for i, following in pairwise(order):
-            source, start = self._sources[int(index[i, 2])], int(index[i, 3])
+            source, start = self._sources[owners[i]], int(starts[i])
             waiting[i] = source.read(slice(start, start + source.rows_in(numbers)))
             fresh += len(waiting[i]) * self.blank.width
-            if 2 * fresh >= BATCH_NUMBERS or following == len(index):
+            if fresh >= MERGE_SHARE * numbers * len(self._sources) or following == len(starts):
                 fresh = 0
                 yield self._merged(_take_before(firsts[following], waiting))
 
-    def _index(self, numbers: int) -> Array:
-        """A row for each piece: its earliest step and number, its source, and its start there."""
-        index = array("d")
+    def _index(self, numbers: int) -> list[Array]:
+        """For each piece: a place that none of its rows precedes, its source, and its start."""
+        found = []
         for k, source in enumerate(self._sources):
-            for i, piece in enumerate(source.pieces(numbers)):
-                if piece:
-                    first = _places(piece).min()
-                    index.extend((first.real, first.imag, k, i * source.rows_in(numbers)))
-        return np.frombuffer(index).reshape(-1, 4)
+            size = source.rows_in(numbers)
+            stride = size * max(1, BATCH_NUMBERS // numbers)
+            for start in range(0, source.rows, stride):
+                stop = min(start + stride, source.rows)
+                places, starts = (
+                    _places(source.read(slice(start, stop))),
+                    np.arange(start, stop, size),
+                )
+                if len(places) == stop - start:
+                    firsts = np.minimum.reduceat(places, starts - start)
+                else:  # damaged rows were left out, from any of the pieces
+                    firsts = np.full(len(starts), places.min() if len(places) else 0j)
+                found.append((firsts, np.full(len(starts), k), starts))
+        return [np.concatenate(column) for column in zip(*found, strict=True)]
 
     def _merged(self, parts: Sequence[Evaluations]) -> Evaluations:
         """With the columns of all the sources."""

@@ -114,7 +114,7 @@ class Source(NamedTuple):
 class Batches(NamedTuple):
     """Evaluations with the same columns, which can be read only once."""
 
-    most: int  # no fewer than their rows; and just as many, if they are one batch
+    most: int  # rows; there may be fewer
     parts: Iterable[Evaluations]
 
     @classmethod

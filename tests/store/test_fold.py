@@ -10,7 +10,7 @@ import xarray
 import mpiswarm
 from mpiswarm.engine import archive
 from mpiswarm.evaluations import COLUMNS, Evaluations
-from mpiswarm.store import fold, run_file
+from mpiswarm.store import fold, journal, run_file
 from mpiswarm.store.log import Source, merged
 
 LOGGED = {"method": "ilp", "seed": 1, "batch": True, "options": {"log_evaluations": True}}
@@ -39,6 +39,24 @@ def test_batches_hold_what_one_merge_gives(monkeypatch, seed):
         (whole.widths, whole.names)
     }
     np.testing.assert_array_equal(np.concatenate([each.table for each in batches]), whole.table)
+
+
+def test_damaged_rows_and_a_torn_end_cost_only_themselves(tmp_path, monkeypatch):
+    monkeypatch.setattr(fold, "BATCH_NUMBERS", 400)
+    monkeypatch.setattr(fold, "PIECE_NUMBERS", 50)
+    path, row_bytes = tmp_path / "r.h5", 8 * (len(COLUMNS) + 3)
+    for rank in range(8):
+        writer = journal.Journal(path, "id", rank)
+        writer.append(rows(1, np.arange(rank, 1600, 8)), journal.LOG)
+        writer.close()
+    (spoilt,) = tmp_path.glob("r.h5.journal/*-3")
+    data, lost = bytearray(spoilt.read_bytes()[:-5]), [7, 8, 20, *range(60, 130)]
+    for row in lost:
+        data[data.index(b"\n") + 9 + row * row_bytes] ^= 1
+    spoilt.write_bytes(data)
+    batches = fold.Fold(journal.sources(path, "id", 2, False), 2).batches()
+    left = set(range(1600)) - {3 + 8 * row for row in (*lost, 199)}
+    assert np.concatenate([each.number for each in batches]).tolist() == sorted(left)
 
 
 def traced(work):
