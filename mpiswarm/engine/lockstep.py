@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import accumulate
 from operator import add
@@ -15,21 +15,19 @@ from ..executors.base import Executor
 from ..methods.base import budget_used
 from ..methods.particles import Particles
 from ..parallel.mailbox import Mailbox, hosted
-from ..parallel.post import Post, Tag
+from ..parallel.post import Post
 from ..parallel.signals import Signals
-from ..store.checkpoint import Block, Checkpoint, Counters, packed
+from ..store.checkpoint import Checkpoint, Counters
 from ..store.history import History
 from ..store.run_file import Summary
 from ..swarm.layout import VALUE, Array
 from ..swarm.state import State
 from .barrier import BARRIER_SECONDS, Barrier
 from .driver import Hooks
+from .handover import collect, hand_over
 from .run import Run
 from .stopping import End
 from .tracker import BEST, CONTROLS, Snapshot, Tracker, joined
-
-HOSTS_AHEAD = 8
-"""How many hosts send their state at once, which bounds rank 0's memory."""
 
 
 class _Layout:
@@ -221,23 +219,12 @@ class LockStep:
         return replace(self.barrier.summary(snapshot), nit=nit, nfev=nfev), None
 
     def checkpoint(self) -> tuple[Summary, Checkpoint] | None:
-        post, summary, state = self.post, self.summary(), self.save()
+        summary, state = self.summary(), self.save()
         if summary is None:
-            post.receive(0, Tag.STATE)
-            post.send(0, Tag.STATE, list(packed(state.swarms)))
-            post.flush()
+            hand_over(self.post, self.mail.hosts, state.swarms)
             return None
-        counters = self.barrier.counters
-        return summary, Checkpoint(counters, state.version, state.shared, self._blocks(state))
-
-    def _blocks(self, own: State) -> Iterator[Block]:
-        post, hosts = self.post, self.mail.hosts
-        for rank in range(1, min(hosts, HOSTS_AHEAD)):
-            post.send(rank, Tag.STATE, None)
-        for rank in range(hosts):
-            if rank + HOSTS_AHEAD < hosts:
-                post.send(rank + HOSTS_AHEAD, Tag.STATE, None)
-            yield from post.receive(rank, Tag.STATE) if rank else packed(own.swarms)
+        _, blocks = collect(self.post, self.mail.hosts, state.swarms)
+        return summary, Checkpoint(self.barrier.counters, state.version, state.shared, blocks)
 
     def traced(self, rank: int) -> range:
         return hosted(rank, self.post.size, self._settings.swarms)

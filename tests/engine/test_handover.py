@@ -59,7 +59,7 @@ with World(MPI.COMM_WORLD) as world:
     assert json.loads(python("-c", PREAMBLE + script, ranks=5).stdout) == [[1, 2, 3, 4], True]
 
 
-@pytest.mark.parametrize("asynchronous", [True])
+@pytest.mark.parametrize("asynchronous", [True, False])
 def test_rank_0_holds_little_more_than_its_own_swarms(python, tmp_path, asynchronous):
     script = f"""
 def peak(work):
@@ -84,8 +84,14 @@ say(
     assert len({swarm["x"].tobytes() for swarm in swarms}) == 48
 
 
-@pytest.mark.parametrize("event", ["deaf", "full disk", "signal", "exception"])
-def test_no_host_is_left_waiting_to_be_asked(python, tmp_path, event):
+@pytest.mark.parametrize(
+    ("event", "driver"),
+    [
+        *((event, "asynchronous") for event in ("deaf", "full disk", "signal", "exception")),
+        ("full disk", "lock-step"),
+    ],
+)
+def test_no_host_is_left_waiting_to_be_asked(python, tmp_path, event, driver):
     script = """
 from mpiswarm.store.files import WriteError
 
@@ -97,22 +103,24 @@ def cost(x):
         ctypes.PyDLL(None).usleep(20_000)
     if event == "signal" and rank == 1 and len(calls) == 3:
         os.kill(os.getpid(), signal.SIGUSR1)
-    time.sleep(0.002)
+    time.sleep(0.002 * run["asynchronous"])
     return x @ x
 
 def failing(file, saved, writes=[]):
     writes.append(0)
-    if len(writes) == 2 and event in ("full disk", "exception"):
+    if len(writes) == {"full disk": 1, "exception": 2}.get(event):
         for _ in range(20):
             next(saved.blocks)
         raise OSError(28, "No space") if event == "full disk" else ZeroDivisionError
     write(file, saved)
 
-checkpoint.write = failing
-mpiswarm.minimize(cost, bounds, **run | {"max_evals": 60}, **file)
+checkpoint.write, run["asynchronous"] = failing, sys.argv[2] == "asynchronous"
+run["max_evals"] = int(sys.argv[3])
+mpiswarm.minimize(cost, bounds, **run, **file)
 """
-    done = python("-c", PREAMBLE + script, event, ranks=3, check=False, timeout=60)
+    budget = 60 if driver == "asynchronous" else 3 * 48 * 100  # a checkpoint comes between steps
+    done = python("-c", PREAMBLE + script, event, driver, budget, ranks=3, check=False, timeout=60)
     assert done.returncode == {"signal": 75, "exception": 1}.get(event, 0), done.stderr
     assert ("the run goes on" in done.stderr) == (event == "full disk")
     assert "aborted" not in done.stderr and len(swarms_in(tmp_path / "r.h5")) == 48
-    assert (mpiswarm.load(tmp_path / "r.h5").nfev == 60) == (done.returncode == 0)
+    assert (mpiswarm.load(tmp_path / "r.h5").nfev == budget) == (done.returncode == 0)
