@@ -63,7 +63,12 @@ def cec(year: int, function: int, instance: int, dim: int) -> Case:
     problem = getattr(minionpy, f"CEC{year}Functions")(function, dim)
 
     def batch(points: Any) -> tuple[Point, Point]:
-        values = np.array(problem(points.tolist() if isinstance(points, np.ndarray) else points))
+        try:
+            values = np.array(
+                problem(points.tolist() if isinstance(points, np.ndarray) else points)
+            )
+        except RuntimeError:  # 2011's trajectories refuse some points on their bounds
+            values = np.array([evaluate(x)[0] for x in points] if len(points) > 1 else [np.inf])
         values[np.isnan(values)] = np.inf
         return values, values - (problem.f_opt or 0.0)
 

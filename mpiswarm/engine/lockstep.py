@@ -13,7 +13,6 @@ import numpy as np
 from ..evaluations import Evaluations, Task, completed
 from ..executors.base import Executor
 from ..methods.base import budget_used
-from ..methods.particles import Particles
 from ..parallel.mailbox import Mailbox, hosted
 from ..parallel.post import Post
 from ..parallel.signals import Signals
@@ -168,7 +167,7 @@ class LockStep:
     def _advance(self, until: int) -> bool:
         """Go towards step `until` inside the kernel, with no `Evaluations`. False if it cannot."""
         method, builtin, settings = self._method, self._problem.builtin, self._settings
-        if not (builtin and isinstance(method, Particles)):
+        if not builtin:
             return False
         steps, max_evals, size = settings.steps, settings.max_evals, self._layout.total
         planned = min(until - self.step, (self._max_evals - self._nfev) // size)
@@ -178,7 +177,9 @@ class LockStep:
         done = 0
         try:
             while done < planned:
-                taken = method.advance(self.step + 1, shares[done:], builtin.landscape)
+                taken = method.advance(
+                    self.step + 1, shares[done:], builtin.landscape, self._tracker.bests
+                )
                 if taken is None:
                     break
                 gbest, controls, failures = taken
@@ -193,7 +194,8 @@ class LockStep:
         finally:
             if done:
                 self._tracker.trace.extend(counts[1 : done + 1], values[:done])
-                self._tracker.take_marks(method.flock.gbest)
+                if (marks := method.gbests()) is not None:
+                    self._tracker.take_marks(marks)
         return done > 0
 
     def snapshot(self) -> Snapshot:

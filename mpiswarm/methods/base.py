@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..evaluations import Evaluations, Margins
 from ..qp import Limits
-from ..swarm.layout import Array
+from ..swarm.layout import Array, Landscape
 from ..swarm.state import State
 from ..swarm.stream import Stream
 from .settings import Setting
@@ -192,6 +192,18 @@ class Method(ABC):
     @abstractmethod
     def tell(self, step: int, evaluations: Evaluations) -> None:
         """Take a row for each point asked, in order, even if it failed or was skipped."""
+
+    def advance(
+        self, step: int, progress: Array, land: Landscape, bests: Array
+    ) -> tuple[Array, Array, int] | None:
+        """Take as many whole steps on a built-in function as need no message in between, and at
+        most one for each `progress`. Unless it has `gbests`, it updates `bests`: a row of a score
+        and a point for each swarm.
+
+        Returns the swarms' best values and controls by step, and the number of failed evaluations;
+        or None if this step needs `ask` and `tell`.
+        """
+        return None
 
     def exchange(self, step: int) -> None:  # noqa: B027 (swarms need not talk)
         """Trade with other swarms, after the step's results."""

@@ -263,13 +263,8 @@ class Particles(Method):
             self.first_slack[:] = np.nan_to_num(least, posinf=0.0)
 
     def advance(
-        self, step: int, progress: Array, land: Landscape
+        self, step: int, progress: Array, land: Landscape, bests: Array
     ) -> tuple[Array, Array, int] | None:
-        """Take as many whole steps on a built-in function as need no message in between.
-
-        Returns their gbest values, their controls and the number of failed evaluations; or None
-        if this step needs `ask` and `tell`.
-        """
         steps = 0 if self._lost or step <= self._last_start else self.unbroken(step, progress)
         if not steps:
             return None

@@ -10,9 +10,10 @@ import numpy as np
 
 from ..saved import Saved
 from .memoising import Memoising
-from .searcher import HUGE, RESOLVED, TINY, ULP, Array, Context, Score
+from .searcher import AMPLE, HUGE, RESOLVED, TINY, ULP, Array, Context, Score
 
 EACH, MOST_EACH = 2, 12  # new places on each axis in a pass; more if a step has room
+PASSES = 500  # a long run has fewer and larger passes, if its budget would pay for so many
 BLIND, MOST = 30, 400  # places on each axis: before giving up for lack of gain, and in any case
 SPLITS = 2  # of the variables into halves, at least, to test whether their effects add up
 ADDITIVE, STILL_ADDITIVE = 0.05, 0.1  # the most interaction, as a share of the effects: then, later
@@ -25,6 +26,7 @@ URGENT, IDLE, GIVE_UP = 300.0, 3, 9
 passes after which the episode ends. Where effects add up, nothing else comes near this search."""
 FIRST_PASSES = 5  # that it is given to catch up with the leader
 DOUBTFUL, LEAST_PRIORITY = 0.1, 0.02  # after a failed test, and as further ones halve it
+THRIFT, LEAST_WORTH = 3, 0.015  # a pass is costly, so a long run makes few unless they are urgent
 DIP = 1e-3  # of an axis's usual height: the gain that STEP looks for
 NARROWEST, NEAREST = 1e-4, 1e-10  # of an axis: a gap that is left to parabolas, and a probe's move
 JITTER = 0.1  # of a gap, around its middle, so that places do not fall into step with ripples
@@ -56,7 +58,7 @@ class Axes(Memoising):
 
     @classmethod
     def worth(cls, context: Context) -> float:
-        return context.thrift
+        return max(context.haste**-THRIFT, LEAST_WORTH)
 
     @classmethod
     def most(cls, context: Context, step: int) -> float:
@@ -69,6 +71,8 @@ class Axes(Memoising):
     def __init__(self, context: Context, number: int, portion: float) -> None:
         super().__init__(context, number, portion)
         self._axes = np.arange(context.dim)[:, None]
+        affordable = context.haste * AMPLE / (PASSES * context.dim)
+        self._each = int(max(min(EACH * context.haste, affordable, MOST_EACH), EACH))
         self._late: Array | None = None  # rows of the generation that is being told
         self.base = context.leader.x
         self.base_f = math.inf
@@ -104,7 +108,7 @@ class Axes(Memoising):
                 (other, np.where(half, other, self.base), np.where(half, self.base, other))
             )
             return len(self.points)
-        each = max(min(int(EACH * context.haste), MOST_EACH), (count - 2) // context.dim)
+        each = max(self._each, (count - 2) // context.dim)
         if self.passes == 0:
             shares = (np.arange(each) - 1 + self.uniform(context.dim, each)) / max(each - 2, 1)
             shares[:, 0], shares[:, -1] = 0, 1

@@ -11,7 +11,7 @@ import numpy as np
 from ...swarm import kernel
 from ...swarm.twin.differential import NOTE, TRIAL_DRAWS, Population
 from ..saved import Saved
-from .searcher import LARGEST, RESOLVED, Array, Context, Searcher, whole_steps
+from .searcher import AMPLE, LARGEST, RESOLVED, Array, Context, Searcher, whole_steps
 
 FEWEST = 12  # members
 MEMBERS, GENERATIONS = 75, 200  # the first size over the root of D, if the budget leaves so many
@@ -19,8 +19,9 @@ ALLOWANCE, DOUBLINGS = (
     10_000.0,
     20,
 )  # evaluations a variable for the first episode; later ones double
-USUAL_DIM, MOST_WORTH = 8, 4.0
-"""With more variables it needs more of a long run to converge, up to so many times its weight."""
+USUAL_DIM, USUAL_BUDGET, MOST_WORTH = 8, 2500, 4.0
+"""With more variables it needs more of a long run to converge. Its weight grows with them, as far
+as the evaluations a variable make that worthwhile, and up to so many times."""
 SHRINK_AT = 0.97  # of the members: dropping fewer at a time would cost more than it gains
 SHORTEST, LENGTH_RANGE, LENGTH_SLOPE = 0.4, 0.25, 5.0
 """The step length with no success, what success adds to it, and how soon (the paper's)."""
@@ -61,7 +62,8 @@ class Differential(Searcher):
 
     @classmethod
     def worth(cls, context: Context) -> float:
-        return max(min(context.haste, context.dim / USUAL_DIM, MOST_WORTH), 1.0)
+        ample = context.haste * AMPLE / (USUAL_BUDGET * context.dim)
+        return max(min(context.haste, ample, context.dim / USUAL_DIM, MOST_WORTH), 1.0)
 
     def __init__(self, context: Context, number: int, portion: float) -> None:
         super().__init__(context, number, portion)

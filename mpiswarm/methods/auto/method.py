@@ -5,6 +5,8 @@ from typing import ClassVar
 import numpy as np
 
 from ...evaluations import SKIPPED, Evaluations
+from ...swarm import kernel
+from ...swarm.layout import VIOLATION, Landscape
 from ...swarm.state import Arrays, State
 from ..base import Known, Mailbox, Method, Plan, stacked
 from ..saved import Saved, restore, save
@@ -12,14 +14,12 @@ from ..settings import Setting, switch
 from . import migrations, placement
 from .blas import OneThread
 from .covariance import FULL_DIM
+from .legs import leg, record
 from .searcher import Array, Best, Context, Score
 from .shares import Shares
 from .tried import Tried
 
 HEAD = 3  # a report starts with violation, value and finder
-ROUND_GROWTH, LONGEST_ROUND = 48, 16
-"""A round has a step for every so many taken: short, to steer a small budget, then longer, to save
-messages."""
 SPARE = 1.15  # the local searchers soon lose their priority, which leaves the others this much more
 VECTORS, PARTICLE_VECTORS, MATRICES = 500, 16, 24  # that a swarm holds at most, for its footprint
 
@@ -62,20 +62,21 @@ class Auto(Method):
         self.budget = plan.most_evals
         self.suited = kinds = placement.suited(self.kinds, context)
         weights = [kind.weight for kind in kinds]
-        delays = [kind.delay * context.dim * context.thrift for kind in kinds]
+        delays = [kind.delay * context.dim for kind in kinds]
         self.shares = Shares(weights, delays, context.dim, greedy=plan.options["exchange"])
         self.kind_of = placement.roster(kinds, plan.swarms)
-        self.by_kind = placement.by_kind(self.kind_of, self.budget, context.dim)
+        self.by_kind = placement.by_kind(kinds, self.kind_of, self.budget, context.dim)
         self.slots = placement.slots(plan.swarms, plan.particles, context)
         most = [kind.searcher.most(context, self.total) for kind in kinds]
         self.most = [max(points * self.slots / self.total, 1) for points in most]
+        self.resting = np.array([kind.searcher.rests(context) for kind in kinds])
         self.searchers = {}
         for swarm in mail.mine:
             for j in range(swarm, len(self.kind_of), plan.swarms):
                 kind = self.kind_of[j]
                 portion = SPARE * weights[kind] / len(self.by_kind[kind])
                 self.searchers[j] = kinds[kind].searcher(context, j, portion)
-        self.one_thread = OneThread()
+        self.one_thread, self.evaluate = OneThread(), kernel.current().evaluate
         self.tried = Tried(plan, plan.distinct) if plan.distinct else None
         self.given = np.arange(len(plan.starts)), plan.starts  # with their numbers in the run
         self.proposed = self.asked = self.skipped = np.empty((0, context.dim))
@@ -174,6 +175,21 @@ class Auto(Method):
                 searcher.observe(evaluations, part)
                 searcher.tell(self.asked[part], f[part], violation[part])
 
+    def advance(
+        self, step: int, progress: Array, land: Landscape, bests: Array
+    ) -> tuple[Array, Array, int] | None:
+        if step <= self.opening or self.tried or self.plan.polytope or bests[:, VIOLATION].any():
+            return None
+        steps = min(len(progress), self.last - step + 1)
+        homes = [
+            j % self.plan.swarms - self.mail.mine.start for j in self.searchers if self.loads[j]
+        ]
+        with np.errstate(all="ignore"), self.one_thread:
+            legs = [leg(*each, steps, self.evaluate, land) for each in self.working]
+        self.taken = self.shown
+        failures = sum(each.failures for each in legs)
+        return record(legs, homes, bests, steps), np.tile(self.shown, (steps, 1, 1)), failures
+
     def exchange(self, step: int) -> None:
         if self.tried:
             self.tried.release(self.mail.combine(self.skipped, stacked))
@@ -202,11 +218,12 @@ class Auto(Method):
         self.shares.reprice(spent, priority)
         if steps:
             self.shares.review(spent.tolist(), gains.tolist())
-        length = min(max(int(step * self.context.haste) // ROUND_GROWTH, 1), LONGEST_ROUND)
+        length = placement.round_length(step, self.context.haste)
         self.first, self.last = step + 1, step + length
         slot = self.total // self.slots
         self.loads[:] = 0
-        for kind, turn in self.shares.deal(self.slots, slot * length, self.most):
+        most = np.where(self.resting & self.shares.served, 0, self.most).tolist()
+        for kind, turn in self.shares.deal(self.slots, slot * length, most):
             members = self.by_kind[kind]
             self.loads[members[turn % len(members)]] += slot
         self.arrange()

@@ -33,8 +33,13 @@ KINDS = (
     Kind("neighbours", Neighbours, 0.2, 0),
     Kind("steady", Steady, 1.0, 0),
 )
-COPIES = ("narrow", "differential", "narrow", "wide")  # for further swarms: they gain by restarts
-WIDE_BUDGET = 10_000  # evaluations a dimension for each wide searcher, so that it can grow
+COPIES = ("wide", "differential", "narrow", "narrow")
+"""For further swarms, since they gain by restarts. In this order each half of 8 swarms has one of
+each, so that two ranks have the same work."""
+GLOBAL_BUDGET = 10_000  # evaluations a dimension for each wide or differential searcher
+ROUND_GROWTH, USUAL_ROUND, LATE_GROWTH, LONGEST_ROUND = 48, 16, 64, 128
+"""A round has a step for every so many taken, up to so many: short, to steer a small budget, then
+longer, to save messages. The same for late in a long run."""
 SLOT, LARGE_SLOT, LARGE_DIM = 16, 32, 30
 """A small generation of CMA-ES; and above so many variables."""
 STEP, SHORT_RUN = 8, 2000  # the smallest step; it doubles at so many evaluations a variable
@@ -82,16 +87,27 @@ def roster(kinds: list[Kind], swarms: int) -> list[int]:
     """The kind of each searcher: one of each, then copies until every swarm has a searcher."""
     names = [kind.name for kind in kinds]
     copies = [names.index(name) for name in COPIES if name in names] or [0]
-    return [*range(len(kinds)), *(copies[j % len(copies)] for j in range(swarms - len(kinds)))]
+    extra = swarms - len(kinds) + (swarms == LONG_SWARMS > len(kinds))
+    return [*range(len(kinds)), *(copies[j % len(copies)] for j in range(extra))]
 
 
-def by_kind(kind_of: list[int], budget: float, dim: int) -> list[list[int]]:
-    """The searchers that take turns for each kind."""
-    found: list[list[int]] = [[] for _ in range(max(kind_of) + 1)]
+def by_kind(kinds: list[Kind], kind_of: list[int], budget: float, dim: int) -> list[list[int]]:
+    """The searchers that take turns for each kind. A lone differential one is far from the wide."""
+    found: list[list[int]] = [[] for _ in kinds]
     for j, kind in enumerate(kind_of):
         found[kind].append(j)
-    del found[0][math.ceil(min(budget / (WIDE_BUDGET * dim), len(kind_of))) :]
+    most = math.ceil(min(budget / (GLOBAL_BUDGET * dim), len(kind_of)))
+    del found[0][most:]
+    for kind, members in zip(kinds, found, strict=True):
+        if kind.name == "differential":
+            del members[:-most]
     return found
+
+
+def round_length(step: int, haste: float) -> int:
+    """The steps until the next meeting."""
+    early = min(int(step * haste) // ROUND_GROWTH, USUAL_ROUND)
+    return max(early, min(step // LATE_GROWTH, LONGEST_ROUND), 1)
 
 
 def slots(swarms: int, particles: int, context: Context) -> int:

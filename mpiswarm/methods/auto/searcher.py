@@ -25,7 +25,6 @@ HOPELESS = 0.02  # an episode whose progress is under this share of its lag behi
 AMPLE = 30_000
 """A larger budget means a cheap objective, whose evaluations are not worth a model's time. `haste`
 is how many times larger it is: the clock never decides, so that the bits do not depend on it."""
-LEAST_THRIFT = 0.015  # which still leaves an urgent searcher a good part of the run
 
 
 class Best:
@@ -65,7 +64,6 @@ class Context:
         self.leader = Best(plan.low + self.width / 2)
         self.left = math.inf  # evaluations, as of the last meeting
         self.haste = max(plan.most_evals / AMPLE, 1.0) if plan.most_evals < math.inf else 1.0
-        self.thrift = max(self.haste**-3, LEAST_THRIFT)  # the `worth` of a costly searcher
 
     def scale(self, x: Array) -> Array:
         """The width to search around a good point: the box's, unless x0 shows a finer scale."""
@@ -135,6 +133,11 @@ class Searcher:
     def worth(cls, context: Context) -> float:
         """The share of its usual weight that it has in a run."""
         return 1.0
+
+    @classmethod
+    def rests(cls, context: Context) -> bool:
+        """Whether it has no further turn until the leader has improved."""
+        return False
 
     @classmethod
     def most(cls, context: Context, step: int) -> float:

@@ -25,19 +25,21 @@ class Shares:
     turns: Saved[Array]
     credit: Saved[Array]
     priority: Saved[Array]
+    served: Saved[Array]  # the kinds that have had a turn since the best score last improved
     violation: Saved[float]
     f: Saved[float]
     dealt: Saved[float]  # evaluations
     pace: Saved[float]  # the best score's recent gain an evaluation
 
     def __init__(self, weights: list[float], delays: list[float], dim: int, greedy: bool) -> None:
-        self._weights = weights  # they add up to 1
+        self._weights = np.array(weights)  # they add up to 1
         self._memory = MEMORY + MEMORY_A_VARIABLE * dim
         self._greedy = greedy
         self.clock = np.array(delays, float)
         self.turns = np.zeros(len(weights), dtype=np.int64)
         self.credit = np.full(len(weights), 0.5)
         self.priority = np.ones(len(weights))
+        self.served = np.zeros(len(weights), bool)
         self.violation, self.f = FAILED
         self.dealt = 0.0
         self.pace = 0.0
@@ -59,16 +61,19 @@ class Shares:
 
         Returns, for each slot, the kind and how many turns it has had before.
         """
-        dealt, room = [], np.array(most)
+        dealt, room, kinds = [], list(most), range(len(most))
+        clock, turns = self.clock.tolist(), self.turns.tolist()
+        paces = (self._weights * self.priority * self._boost()).tolist()
         for _ in range(slots):
-            kind = int(np.where(room >= 1, self.clock, math.inf).argmin())
+            kind = min((k for k in kinds if room[k] >= 1), key=clock.__getitem__, default=0)
             room[kind] -= 1
-            np.maximum(self.clock, self.clock[kind], out=self.clock)  # a turn not taken is lost
-            boost = self._boost().item(kind)
-            self.dealt += evaluations
-            self.clock[kind] += evaluations / (self._weights[kind] * self.priority[kind] * boost)
-            dealt.append((kind, self.turns.item(kind)))
-            self.turns[kind] += 1
+            now = clock[kind]
+            clock = [each if each > now else now for each in clock]  # a turn not taken is lost
+            clock[kind] += evaluations / paces[kind]
+            dealt.append((kind, turns[kind]))
+            turns[kind] += 1
+        self.clock[:], self.turns[:] = clock, turns
+        self.dealt += slots * evaluations
         return dealt
 
     def share(self, kind: int) -> float:
@@ -91,6 +96,7 @@ class Shares:
         """Take each kind's evaluations in the last round, and its gain over the old best."""
         rates = {kind: gains[kind] / count for kind, count in enumerate(spent) if count}
         best = max(rates.values(), default=0.0)
+        self.served = (self.served | (np.array(spent) > 0)) & (max(gains) == 0)
         self.pace += PACE_SMOOTHING * (best - self.pace)
         if best > 0:  # gains shrink by orders of magnitude as a run converges
             self.pace = min(self.pace, MOST_PACE * best)

@@ -39,6 +39,7 @@ CAUTIOUS_MOVES, TO_WALL = 12, 0.5
 """The first so many moves of a fit go at most this share of the way to a bound (after Coleman and
 Li), where a term of the model often vanishes and takes its other parameters' slopes with it."""
 FADING, LEAST_PRIORITY = 0.9, 0.1  # from one descent to the next, and in the end
+RESTING = 2.0  # the haste from which restarts cost more time than they are worth
 BREAKDOWNS = (np.linalg.LinAlgError, ArithmeticError)
 """Extreme values can make a model singular, or overflow it. Its descent then ends."""
 
@@ -60,9 +61,9 @@ class Sqp(Searcher):
         return super().suits(context) and 0 < len(context.real) <= DENSE_DIM
 
     @classmethod
-    def worth(cls, context: Context) -> float:
-        """No other searcher can make use of constraints' values, or of residuals."""
-        return 1.0 if context.constrained or context.plan.residuals else context.thrift
+    def rests(cls, context: Context) -> bool:
+        """Never where it has constraints' values or residuals, which no other searcher can use."""
+        return context.haste > RESTING and not (context.constrained or context.plan.residuals)
 
     @classmethod
     def most(cls, context: Context, step: int) -> float:
@@ -186,4 +187,5 @@ class Sqp(Searcher):
             return EAGER
         keen = KEEN_MIXED if plan.discrete.any() else KEEN
         keen = KEEN_SQUARES if plan.residuals else KEEN_CONSTRAINED if plan.constrained else keen
-        return max(keen * FADING**episodes, LEAST_PRIORITY)
+        pace = self._context.haste if self.rests(self._context) else 1
+        return max(keen * FADING ** (episodes * pace), LEAST_PRIORITY)
