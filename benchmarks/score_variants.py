@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from score_ladder import LADDERS
 
 from mpiswarm.methods.auto import axes, descent, local_model, sqp
 from mpiswarm.methods.auto.covariance import Narrow, Wide
@@ -74,5 +75,6 @@ VARIANTS = {
     **{f"only-{name}": only(name) for name in NAMES},
     **{f"no-{name}": only(*(other for other in NAMES if other != name)) for name in NAMES},
     "no-model": variant(*(k._replace(searcher=PLAIN.get(k.name, k.searcher)) for k in KINDS)),
+    **{name: variant(Kind(name, ladder, 1.0, 0)) for name, ladder in LADDERS.items()},
     "with-pso": variant(*KINDS, Kind("pso", Particles, 0.2, 600)),
 }

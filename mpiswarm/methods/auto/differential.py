@@ -111,13 +111,15 @@ class Differential(Searcher):
         self.points, self.notes = points.copy(), notes.copy()
         return np.arange(len(points))
 
+    def length(self) -> float:
+        return SHORTEST + LENGTH_RANGE * math.tanh(LENGTH_SLOPE * self.success)
+
     def vary(self, count: int) -> None:
         """Lay out so many trials."""
         dim, success = self._context.dim, self.success
-        length = SHORTEST + LENGTH_RANGE * math.tanh(LENGTH_SLOPE * success)
         elite = max(ELITE * math.exp(-ELITE_SLOPE * success), 4 / len(self.members))
         near = NEAR * min(self.spent / (ROAMING * self.founders), 1) ** 2
-        lengths, rates = (length, LENGTH_SPREAD), (self.rate, RATE_SPREAD, STRAY)
+        lengths, rates = (self.length(), LENGTH_SPREAD), (self.rate, RATE_SPREAD, STRAY)
         variation = self._box, *lengths, *rates, elite, BIAS, near, JOLTED, JOLT
         self.points, self.notes = np.empty((count, dim)), np.empty((count, NOTE))
         u = self.uniform(count, TRIAL_DRAWS + dim)

@@ -26,9 +26,9 @@ class BoundTransform:
         self._confine = kernel.current().confine
 
     def confined(self, points: Array) -> tuple[Array, Array]:
-        """Rows of points in the box, the same array if none is near a wall; and each one's squared
+        """The points in the box, the same array if none is near a wall; and each one's squared
         distance beyond the first mirrors, in shares of the range."""
-        moved, overshoot = np.empty(points.shape), np.empty(len(points))
+        moved, overshoot = np.empty(points.shape), np.empty(points.shape[:-1])
         return moved if self._confine(self._table, points, moved, overshoot) else points, overshoot
 
     def inside(self, points: Array) -> Array:
