@@ -10,6 +10,11 @@ import numpy as np
 import pytest
 
 import mpiswarm
+from mpiswarm.engine.settings import Request
+from mpiswarm.engine.start import prepare
+from mpiswarm.methods.auto.covariance import Narrow
+from mpiswarm.methods.auto.differential import Differential
+from mpiswarm.methods.auto.searcher import Context
 from mpiswarm.methods.table import METHODS
 from mpiswarm.problems.functions.builtin import FM_OPTIMUM, FUNCTIONS, Builtin
 from mpiswarm.swarm import kernel
@@ -96,6 +101,38 @@ def test_runs_agree_amid_failures_and_constraints(on_every_path, method):
         return seen
 
     on_every_path(work)
+
+
+@pytest.mark.parametrize("dim", [1, 3, 4, 7, 8, 17, 35])
+@pytest.mark.parametrize("constrained", [False, True])
+@pytest.mark.parametrize("kind", [Differential, Narrow])
+def test_searchers_agree_amid_walls_failures_and_ties(on_every_path, kind, dim, constrained):
+    def work():
+        problem = {"external": True, "bounds": [(-5, 4)] * dim}
+        context = Context(prepare(problem, Request("auto", seed=3, max_evals=10**5))._method.plan)
+        context.constrained, context.left = constrained, 3000
+        searcher = kind(context, 0, 1.0)
+        for step in range(60):
+            context.left -= 45
+            points = searcher.ask(count := 5 + step // 20 * 4)
+            f = np.floor(((points - 3.9) ** 2).sum(axis=1) * 50)
+            violation = np.maximum(points[:, 0] - 1, 0) * constrained
+            f[step % count] = violation[step % count] = np.inf
+            with np.errstate(all="ignore"):
+                searcher.tell(points, f, violation)
+            yield points
+
+    on_every_path(work)
+
+
+def test_the_binding_refuses_arrays_that_do_not_fit(monkeypatch):
+    monkeypatch.setenv("MPISWARM_KERNEL", "portable")
+    native, z = kernel.current(), np.zeros((4, 3))
+    with pytest.raises(ValueError, match="does not fit"):
+        native.sample(np.zeros(3), 1.0, np.eye(2), z, z.copy())
+    population = z, np.zeros((4, 2)), np.array([[0, 1], [2, 4]]), 0.0
+    with pytest.raises(ValueError, match="does not exist"):
+        native.survive(population, 0, z, np.zeros(4), np.zeros(4), z)
 
 
 def textbook(name, x):
@@ -216,6 +253,8 @@ for path in native.paths():
         mpiswarm.minimize(problem, [(-3, 2)] * dim, method=method, options=options, swarms=2,
                           particles=n, max_evals=34 * n + 1, seed=n)
         runs += 1
+    for dim, evaluations in ((1, 4000), (3, 6000), (9, 12_000), (31, 60_000)):
+        mpiswarm.minimize({"function": "salomon"}, [(-3, 2)] * dim, max_evals=evaluations, seed=1)
 print(runs)
 """
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...swarm import kernel
 from ...swarm.twin.differential import NOTE, TRIAL_DRAWS, Population
 from ..saved import Saved
-from .searcher import AMPLE, LARGEST, RESOLVED, Array, Context, Searcher, whole_steps
+from .searcher import AMPLE, LARGEST, RESOLVED, Array, Context, Searcher
 
 FEWEST = 12  # members
 MEMBERS, GENERATIONS = 75, 200  # the first size over the root of D, if the budget leaves so many

@@ -98,8 +98,8 @@ def by_kind(kinds: list[Kind], kind_of: list[int], budget: float, dim: int) -> l
         found[kind].append(j)
     most = math.ceil(min(budget / (GLOBAL_BUDGET * dim), len(kind_of)))
     del found[0][most:]
-    for kind, members in zip(kinds, found, strict=True):
-        if kind.name == "differential":
+    for each, members in zip(kinds, found, strict=True):
+        if each.name == "differential":
             del members[:-most]
     return found
 

@@ -1,12 +1,15 @@
 """`auto` as users meet it: what it solves, what it survives, and that its bits are stable."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
 
 import mpiswarm
+from mpiswarm.methods.auto.method import Auto
+from mpiswarm.methods.auto.quadratic import Quadratic
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -186,3 +189,56 @@ def test_same_bits_on_any_ranks(cli, tmp_path, problem):
         trace = mpiswarm.load(tmp_path / name).trace
         results.append((json.loads(out)["x"], trace["gbest"].tolist(), trace["share"].tolist()))
     assert results[0] == results[1]
+
+
+@pytest.mark.parametrize(
+    ("function", "bounds", "budget"),
+    [
+        ("rastrigin", [(-5, 4)] * 5, 3001),
+        ("salomon", [(-5, 4)] * 6, 70_001),
+        ("sphere", [(-5, 4)] * 2, 9000),  # it reaches 0, so swarms tie
+        ("quartic", [(-1e77, 2e77)] * 2, 2000),  # some values overflow
+    ],
+)
+def test_whole_rounds_give_the_bits_of_single_steps(monkeypatch, function, bounds, budget):
+    def run():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "mpiswarm: an evaluation failed")
+            result = mpiswarm.minimize({"function": function}, bounds, max_evals=budget, seed=2)
+        traced = [result.trace[name].tobytes() for name in ("gbest", "share")]
+        return result.x.tobytes(), result.nfev, result.failures, traced
+
+    advance, steps = Auto.advance, []
+
+    def counted(*args):
+        taken = advance(*args)
+        steps.append(len(taken[0]) if taken else 0)
+        return taken
+
+    monkeypatch.setattr(Auto, "advance", counted)
+    whole = run()
+    monkeypatch.setattr(Auto, "advance", lambda *args: None)
+    assert max(steps) > 1 and run() == whole
+
+
+def test_a_long_run_still_follows_a_curved_valley():
+    def valley(points):
+        z = points - place(40) / 8
+        return (100 * (z[:, 1:] - z[:, :-1] ** 2) ** 2 + (1 - z[:, :-1]) ** 2).sum(axis=1)
+
+    assert solve(valley, 40, 100_000, x0=place(40) / 8).fun < 1e-10
+
+
+@pytest.mark.parametrize(("budget", "modelled"), [(20_000, True), (100_000, False)])
+def test_only_a_small_budget_pays_for_models(monkeypatch, budget, modelled):
+    guide, fits = Quadratic.guide, []
+    monkeypatch.setattr(Quadratic, "guide", lambda *args: fits.append(1) or guide(*args))
+    assert solve(ellipsoid, 5, budget).fun < 1e-12
+    assert bool(fits) == modelled
+
+
+def test_the_halves_of_a_long_run_have_the_same_work():
+    problem = {"function": "rastrigin", "dim": 10, "shift": 1, "rotate": 1}
+    shares = mpiswarm.minimize(problem, None, max_evals=600_000, seed=1).trace["share"]
+    assert shares.shape[1] == 8
+    assert np.abs(shares[:, :4].sum(axis=1) - 0.5).mean() < 0.15

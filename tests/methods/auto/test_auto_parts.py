@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from mpiswarm.methods.auto import placement
 from mpiswarm.methods.auto.blas import OneThread, _libraries
+from mpiswarm.methods.auto.differential import Differential
 from mpiswarm.methods.auto.gaussian import Gaussian
 from mpiswarm.methods.auto.lbfgs import Lbfgs
 from mpiswarm.methods.auto.line import vertex
@@ -172,3 +173,31 @@ def test_one_thread_gives_the_threads_back():
         with OneThread():
             assert threads() == {1}
         assert threads() == before
+
+
+def test_a_differential_swarm_stays_sorted_as_it_shrinks():
+    context = Context(plan(6))
+    context.left = 12_000
+    searcher, seen, sizes = Differential(context, 0, 1.0), [], set()
+    for _ in range(1000):
+        points = searcher.ask(12)
+        seen += (f := (np.abs(points - 1) - np.cos(7 * points)).sum(axis=1)).tolist()
+        searcher.tell(points, f, np.zeros(12))
+        context.left -= 12
+        if searcher.episodes:
+            break
+        if size := len(searcher.members) // 2:
+            sizes.add(size)
+            recent, best = searcher.scores[searcher.order, 1]
+            assert sorted(searcher.order.ravel()) == list(range(2 * size))
+            assert (np.diff(recent) >= 0).all() and (np.diff(best) >= 0).all()
+            assert best[0] == min(seen)
+    assert len(sizes) > 5
+
+
+def test_a_kind_that_rests_wakes_when_the_leader_improves():
+    shares = Shares([0.5, 0.5], [0, 0], 2, greedy=True)
+    shares.review([8, 0], [0.0, 0.0])
+    assert shares.served.tolist() == [True, False]
+    shares.review([0, 8], [0.0, 1.0])
+    assert not shares.served.any()
