@@ -1,6 +1,6 @@
 """How time and memory grow with ranks and sizes, and what starting and checkpointing cost.
 
-    python benchmarks/scale.py [--repeats 5] [ranks] [growth] [checkpoints] [start]
+    python benchmarks/scale.py [--repeats 5] [ranks] [auto] [growth] [checkpoints] [start]
 
 It wants two idle cores, and Linux for the memory figures. Each comparison's sides take turns, and
 medians are compared. Times are the step loop's.
@@ -20,6 +20,7 @@ from typing import Any
 from jobs import report, start
 
 PAPER = {"method": "ilp", "swarms": 8, "particles": 800, "dim": 100, "steps": 3000}
+SPEED_UPS = (30, 300_000), (30, 2_000_000), (30, 10_000_000), (100, 4_000_000)  # D, evaluations
 
 
 def resident(key: str) -> float:
@@ -80,6 +81,22 @@ def ranks(repeats: int) -> None:
     print(f"  peak memory of the largest of 8 ranks: {eight['peak']:.0f} MB")
 
 
+def auto(repeats: int) -> None:
+    """Two lone processes at once show what the machine allows."""
+    print("speed-up on 2 ranks, and that of two lone processes' throughput")
+    for dim, evaluations in SPEED_UPS:
+        run = {"method": "auto", "dim": dim, "max_evals": evaluations}
+
+        def both(run: dict[str, Any] = run) -> dict[str, Any]:
+            return {"seconds": max(report(each)["seconds"] for each in [job(0, run), job(0, run)])}
+
+        sides = [*(lambda n=n, run=run: report(job(n, run)) for n in (0, 2)), both]
+        one, two, apart = (side["seconds"] for side in medians(sides, repeats))
+        print(
+            f"  {dim}-D, {evaluations:,}: {one:.2f} s, {one / two:.2f} x, {2 * one / apart:.2f} x"
+        )
+
+
 def growth(repeats: int) -> None:
     base = PAPER | {"particles": 200, "steps": 500}
     cases = [(name, base) for name in ("particles", "dim", "swarms")]
@@ -113,7 +130,13 @@ def start_up(repeats: int) -> None:
 
 
 def main() -> None:
-    parts = {"ranks": ranks, "growth": growth, "checkpoints": checkpoints, "start": start_up}
+    parts = {
+        "ranks": ranks,
+        "auto": auto,
+        "growth": growth,
+        "checkpoints": checkpoints,
+        "start": start_up,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--repeats", type=int, default=5)

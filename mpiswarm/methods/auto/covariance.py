@@ -46,6 +46,7 @@ DIAGONAL_DIM = 30  # from which half of the short runs learn only variances, whi
 FADING, LEAST_PRIORITY = 0.5, 0.2
 """In a long run, of the wide searcher's priority with each restart in a row that ends behind the
 leader, and in the end: the function then has no trend for a larger population to find."""
+MOST_HOPELESS = 0.2  # a long run has larger generations, so it gives up a lost episode sooner
 OVERLAP = 0.5  # the least generation, as a share of the draws under way; a smaller one lags too far
 
 
@@ -78,6 +79,7 @@ class Covariance(Searcher):
         )
         self._most = context.width / 2
         self._modelled = context.dim <= self.model_dim and context.haste == 1
+        self._hopeless = min(HOPELESS * context.haste**2, MOST_HOPELESS)
         self._assembled = False  # this generation, of draws from earlier distributions too
         self.gaussian = Gaussian(context.leader.x, context.width, diagonal=True)
         self.model = Quadratic(context.dim)
@@ -233,7 +235,7 @@ class Covariance(Searcher):
             return False
         middles = sorted(self.middles.tolist())
         spread = middles[-1] - min(top, middles[0])
-        if top < math.inf and spread <= max(RESOLVED * abs(top), HOPELESS * self.behind()):
+        if top < math.inf and spread <= max(RESOLVED * abs(top), self._hopeless * self.behind()):
             return False
         level = middles[REVIEW]
         self.waited = 0 if level < self.lowest else self.waited + REVIEW

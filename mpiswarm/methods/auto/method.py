@@ -34,7 +34,7 @@ class Auto(Method):
     last: Saved[int]
     opening: Saved[int]  # the last step of given and random points, after which searchers ask
 
-    summary = "unlike swarms (CMA-ES, SQP, L-SHADE, local searches) that share a leader"
+    summary = "unlike swarms (CMA-ES, SQP, DE, local searches) that share a leader"
     settings: ClassVar[dict[str, Setting]] = {
         "exchange": Setting(True, switch, "share the leader, and give more to who improves it"),
     }

@@ -9,7 +9,7 @@ from .covariance import Narrow, Wide
 from .differential import Differential
 from .lbfgs import Lbfgs
 from .neighbours import Neighbours
-from .searcher import Context, Searcher
+from .searcher import AMPLE, Context, Searcher
 from .sqp import Sqp
 from .steady import Steady
 
@@ -43,7 +43,7 @@ longer, to save messages. The same for late in a long run."""
 SLOT, LARGE_SLOT, LARGE_DIM = 16, 32, 30
 """A small generation of CMA-ES; and above so many variables."""
 STEP, SHORT_RUN = 8, 2000  # the smallest step; it doubles at so many evaluations a variable
-STEPS = 750  # a longer run gets larger steps, which cost less time and learn no worse
+STEPS, MOST_SLOTS = 750, 4  # an ample budget gets larger steps, which cost less time
 LONG_RUN, LONG_STEP, LARGEST_STEPS = 500_000, 128, 16  # from there, a step for each; up to so many
 SWARMS, LONG_SWARMS = 4, 8
 SWARM_BUDGET = 125_000  # evaluations that make a swarm on each rank worth its restarts
@@ -55,7 +55,7 @@ def sizes(
 ) -> tuple[int, int]:
     """The swarm count and size, where the user has left them open."""
     evaluations = SHORT_RUN * dim if budget is None else budget
-    large, given = evaluations >= LONG_RUN, budget is not None
+    large, ample = evaluations >= LONG_RUN, (budget or 0) > AMPLE
     if swarms is None:
         budget = budget and budget // FILLING + 1
         swarms = LONG_SWARMS if large else SWARMS
@@ -64,9 +64,9 @@ def sizes(
     if particles is None:
         # Small steps learn most from each evaluation; large ones cost the least time.
         if large:
-            step = LONG_STEP * min(round(evaluations / LONG_RUN), LARGEST_STEPS)
-        elif given and (parts := evaluations // (LARGE_SLOT * STEPS)):
-            step = min(LARGE_SLOT * parts, LONG_STEP)
+            step = LONG_STEP * min(max(round(evaluations / LONG_RUN), 2), LARGEST_STEPS)
+        elif ample:
+            step = LARGE_SLOT * min(evaluations // (LARGE_SLOT * STEPS), MOST_SLOTS)
         else:
             step = STEP * (1 + (evaluations >= SHORT_RUN * dim or dim > LARGE_DIM))
         particles = filling(math.ceil(step / swarms), swarms, ranks, budget)
