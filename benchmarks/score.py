@@ -66,7 +66,7 @@ def ours(name: str, meter: Meter, seed: int) -> None:
         constraints=[{"high": [0] * case.constraints}] * bool(case.constraints),
         residuals=case.residuals,
         noisy=case.noisy,
-        options=options | {"tolerance": TOLERANCE},
+        options=options | {"tolerance": TOLERANCE, "log_limit": 0},
     )
     meter.answer(result.x)
 

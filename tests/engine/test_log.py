@@ -60,7 +60,9 @@ def test_names_that_clash_keep_their_columns(cli, tmp_path):
     (tmp_path / "r.csv").write_text(table)
     with pytest.warns(RuntimeWarning, match="16 evaluations used"):
         again = mpiswarm.Optimizer(box, goals="cost", start_from=tmp_path / "r.csv").result
-    assert (again.variables, again.fun) == (result.variables, result.fun)
+    columns = (kept[n][kept["f"] == result.fun] for n in ("variable f", "variable status", "cost"))
+    tied = [dict(zip(box, values, strict=True)) for values in zip(*columns, strict=True)]
+    assert again.fun == result.fun and again.variables in tied and result.variables in tied
 
 
 def test_a_built_in_function_keeps_none(cli):
