@@ -33,7 +33,7 @@ class Ladder(Searcher):
     """A replica on each rung. Neighbours swap by the scale-free rule of methods/replica.py."""
 
     rungs: tuple[float, ...] = LENGTHS
-    swaps = True
+    direction = 1  # in which swaps carry the better replica: down the ladder; -1: up; 0: no swaps
 
     def __init__(self, context: Context, number: int, portion: float) -> None:
         super().__init__(context, number, portion)
@@ -52,7 +52,7 @@ class Ladder(Searcher):
             replica.tell(*results)
         self.found = min((each.found for each in self.replicas), key=lambda best: best.score)
         self.steps += 1
-        if self.swaps and self.steps % INTERVAL == 0:
+        if self.direction and self.steps % INTERVAL == 0:
             self.exchange(self.steps // INTERVAL % 2)
 
     def exchange(self, first: int) -> None:
@@ -60,12 +60,12 @@ class Ladder(Searcher):
         for cold, hot in zip(ladder[first::2], ladder[first + 1 :: 2], strict=False):
             cost = (self.rungs[hot.rung] / self.rungs[cold.rung] - 1) * (hot.best.f - cold.best.f)
             spread = (cold.spread() + hot.spread()) / 2
-            if cost <= -spread * math.log1p(-self.uniform(1).item()):
+            if self.direction * cost <= -spread * math.log1p(-self.uniform(1).item()):
                 cold.rung, hot.rung = hot.rung, cold.rung
 
 
 LADDERS = {
-    f"{name}-ladder{ending}": type("Ladder", (Ladder,), {"rungs": rungs, "swaps": not ending})
+    f"{name}-ladder{ending}": type("Ladder", (Ladder,), {"rungs": rungs, "direction": direction})
     for name, rungs in (("length", LENGTHS), ("rate", RATES))
-    for ending in ("", "-fixed")
+    for ending, direction in (("", 1), ("-reversed", -1), ("-fixed", 0))
 }
