@@ -1,7 +1,7 @@
 """What a launcher does with a signal: `python signal_times.py SIGINT mpirun -n 2`.
 
 Starts ranks that note each signal and never stop, signals the launcher as a terminal would, and
-prints what rank 0 got and how long it lived. The table in docs/clusters.md comes from this.
+prints what rank 0 got and how long it lived. The table in docs/checkpoints.md comes from this.
 """
 
 import contextlib
