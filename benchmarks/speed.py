@@ -10,6 +10,7 @@ import argparse
 import os
 import statistics
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -40,7 +41,8 @@ def ours(
         usual = os.environ.get("MPISWARM_KERNEL", "")
         os.environ["MPISWARM_KERNEL"] = path or usual
         try:
-            return mpiswarm.minimize(fun, [(-5.12, 5.12)] * dim, **more)
+            with warnings.catch_warnings(action="ignore"):  # that the log is full
+                return mpiswarm.minimize(fun, [(-5.12, 5.12)] * dim, **more)
         finally:
             os.environ["MPISWARM_KERNEL"] = usual
 
