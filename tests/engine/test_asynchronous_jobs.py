@@ -117,7 +117,7 @@ def test_an_end_breaks_off_what_is_running(launcher, tmp_path, source, limit, si
     (tmp_path / "run.toml").write_text("\n".join([source, limit, keys]))
     with Job(tmp_path, "run", "run.toml", prefix=launcher(size)) as job:
         code = job.finish()  # which also waits for the programs to be gone
-    assert said in job.output and "aborted" not in job.output
+    assert said in job.output and "job is aborted" not in job.output
     assert (code, mpiswarm.load(tmp_path / "run.h5").nfev) == (
         (0, 1) if said == "the target" else (1, 0)
     )

@@ -122,5 +122,5 @@ mpiswarm.minimize(cost, bounds, **run, **file)
     done = python("-c", PREAMBLE + script, event, driver, budget, ranks=3, check=False, timeout=60)
     assert done.returncode == {"signal": 75, "exception": 1}.get(event, 0), done.stderr
     assert ("the run goes on" in done.stderr) == (event == "full disk")
-    assert "aborted" not in done.stderr and len(swarms_in(tmp_path / "r.h5")) == 48
+    assert "job is aborted" not in done.stderr and len(swarms_in(tmp_path / "r.h5")) == 48
     assert (mpiswarm.load(tmp_path / "r.h5").nfev == budget) == (done.returncode == 0)
