@@ -47,7 +47,7 @@ def test_past_the_limit_it_says_so_and_still_has_the_best_points_outputs(tmp_pat
 
 def test_names_that_clash_keep_their_columns(cli, tmp_path):
     box = {"f": (0, 1), "status": ["=a", "b"], "cost": (0, 1)}
-    run = {"goals": "cost", "max_evals": 16, "output": tmp_path / "r.h5"}
+    run = {"goals": "cost", "max_evals": 16, "seed": 5, "output": tmp_path / "r.h5"}
     result = mpiswarm.minimize(lambda v: {"cost": v["f"] + 2, "rank": 7}, box, **run)
     kept = result.evaluations
     assert (kept["f"] == kept["variable f"] + 2).all() and (kept["output cost"] == kept["f"]).all()
@@ -60,9 +60,7 @@ def test_names_that_clash_keep_their_columns(cli, tmp_path):
     (tmp_path / "r.csv").write_text(table)
     with pytest.warns(RuntimeWarning, match="16 evaluations used"):
         again = mpiswarm.Optimizer(box, goals="cost", start_from=tmp_path / "r.csv").result
-    columns = (kept[n][kept["f"] == result.fun] for n in ("variable f", "variable status", "cost"))
-    tied = [dict(zip(box, values, strict=True)) for values in zip(*columns, strict=True)]
-    assert again.fun == result.fun and again.variables in tied and result.variables in tied
+    assert (again.variables, again.fun) == (result.variables, result.fun)
 
 
 def test_a_built_in_function_keeps_none(cli):
