@@ -41,8 +41,7 @@ def ours(
         usual = os.environ.get("MPISWARM_KERNEL", "")
         os.environ["MPISWARM_KERNEL"] = path or usual
         try:
-            with warnings.catch_warnings(action="ignore"):  # that the log is full
-                return mpiswarm.minimize(fun, [(-5.12, 5.12)] * dim, **more)
+            return mpiswarm.minimize(fun, [(-5.12, 5.12)] * dim, **more)
         finally:
             os.environ["MPISWARM_KERNEL"] = usual
 
@@ -119,6 +118,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=9)
     parser.add_argument("--only", default="", help="run the cases with this in their name")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", "mpiswarm: only the first")
     print(f"kernel {kernel.name()}; medians of {options.repeats}")
     for name, size, contestants in cases():
         if options.only in name:
